@@ -1,0 +1,23 @@
+"""Block-sparse positive-definite systems. This layer knows nothing of poses or factors."""
+
+from ._matrix import BlockMatrix, Executor, Factorization, Layout, damping_shift, take
+from ._pattern import Pattern, size_class
+from ._plan import FactorTooLargeError
+from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseCholesky, on_platform
+
+__all__ = [
+    "BlockMatrix",
+    "ConjugateGradient",
+    "DenseCholesky",
+    "Executor",
+    "FactorTooLargeError",
+    "Factorization",
+    "Layout",
+    "LinearSolver",
+    "Pattern",
+    "SparseCholesky",
+    "damping_shift",
+    "on_platform",
+    "size_class",
+    "take",
+]

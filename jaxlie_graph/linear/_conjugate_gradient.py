@@ -1,0 +1,65 @@
+"""Matrix-free conjugate gradients, preconditioned with the diagonal blocks."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import matvec
+from ._dense import cholesky_solve
+from ._matrix import BlockMatrix, Factorization, damping_shift
+
+
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    norm: Array  # of the residual, squared, in the preconditioner's metric
+    iteration: Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ConjugateGradientExecutor:
+    name: ClassVar[str] = "cg"
+
+    tolerance: float
+    max_iterations: int
+
+    def factor(self, matrix: BlockMatrix, damping: Array) -> Factorization:
+        layout, dtype = matrix.layout, damping.dtype
+        zeros = [jnp.zeros((count, size, size), dtype) for count, size in layout.shapes]
+        blocks = layout.accumulate(zeros, matrix.elements)
+        diagonal = layout.join([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
+        shift = damping_shift(diagonal, damping)
+        inverses = []
+        for block, extra in zip(blocks, layout.split(shift), strict=True):
+            identity = jnp.broadcast_to(jnp.eye(block.shape[-1], dtype=dtype), block.shape)
+            lower = lax.linalg.cholesky(block + extra[..., None] * identity)
+            inverses.append(cholesky_solve(lower, identity))
+
+        def precondition(x: Array) -> Array:
+            return layout.join(list(map(matvec, inverses, layout.split(x))))
+
+        def iterate(s: _State) -> _State:
+            image = matrix @ s.direction + shift * s.direction
+            curvature = jnp.sum(s.direction * image)
+            # A direction that does not curve upwards ends the solve at the last iterate.
+            length = jnp.where(curvature > 0, s.norm / curvature, 0.0)
+            residual = s.residual - length * image
+            z = precondition(residual)
+            norm = jnp.where(curvature > 0, jnp.sum(residual * z), 0.0)
+            direction = z + norm / s.norm * s.direction
+            return _State(s.x + length * s.direction, residual, direction, norm, s.iteration + 1)
+
+        def solve(rhs: Array) -> Array:
+            z = precondition(rhs)
+            start = _State(0 * z, rhs + 0 * z, z, jnp.sum(rhs * z), jnp.int32(0))
+            goal = self.tolerance**2 * start.norm
+            return lax.while_loop(
+                lambda s: (s.norm > goal) & (s.iteration < self.max_iterations), iterate, start
+            ).x
+
+        return Factorization(solve, diagonal, jnp.isfinite(sum(x.sum() for x in inverses)))

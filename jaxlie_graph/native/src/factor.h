@@ -1,0 +1,166 @@
+// Left-looking supernodal Cholesky. Each panel is assembled, updated and factored by one thread, in
+// a fixed order, so the result does not depend on how many threads run.
+#pragma once
+
+#include <sched.h>
+
+#include "simd.h"
+
+namespace jg {
+namespace {
+
+// Add the lower triangle of every row's contribution to the columns of one block.
+template <class T>
+void assemble(const Factorization<T>& f, Index block, T* panel, Index ld, const Scratch<T>& work) {
+  const Plan& p = *f.plan;
+  const Index size = p.size(block);
+  T* target = panel + int64_t{work.place[block]} * ld;
+  Index t = 0;
+  for (Index e = p.incidence_start[block]; e < p.incidence_start[block + 1]; ++e) {
+    const Index entry = p.incidences[e];
+    while (entry >= p.term_start[t + 1]) ++t;
+    const Term<T>& term = f.terms[t];
+    const Index slots = p.slot_start[t + 1] - p.slot_start[t];
+    const Index* sizes = p.slot_sizes + p.slot_start[t];
+    const Index row = uint32_t(entry - p.term_start[t]) / uint32_t(slots);
+    const Index* blocks = p.slot_blocks + p.term_start[t] + row * slots;
+
+    Index n = 0, own = 0;
+    for (Index slot = 0, from = 0; slot < slots; from += sizes[slot++]) {
+      if (blocks + slot == p.slot_blocks + entry) own = from;
+      if (blocks[slot] >= block)
+        n = add_rows<T>(work.chunks, n, from, work.place[blocks[slot]], sizes[slot]);
+    }
+    const int64_t count = int64_t{term.height} * term.width;
+    const T* data = term.data + row * count;
+    if (!f.squared) {
+      for (Index j = 0; j < size; ++j)
+        for (const Chunk* c = work.chunks; c < work.chunks + n; ++c)
+          for (Index i = 0; i < c->count; ++i)
+            target[j * ld + c->to + i] += data[(own + j) * term.width + c->from + i];
+      continue;
+    }
+    if (term.end - data < count + kSlack) {  // whole vectors would read past XLA's buffer
+      __builtin_memcpy(work.numbers, data, count * sizeof(T));
+      data = work.numbers;
+    }
+    for (Index j = 0; j < size; ++j) work.columns[j] = {own + j, int64_t{j} * ld};
+    const Product<T> product = {data, term.width, data, term.width, term.height, target, 1};
+    accumulate(product, work.chunks, n, work.columns, size);
+  }
+}
+
+// Subtract what one finished descendant contributes to supernode `s`.
+template <class T>
+void update(const Factorization<T>& f, Index s, const Index* triple, const Scratch<T>& work) {
+  const Plan& p = *f.plan;
+  const Index d = triple[0], ld = p.height[s];
+  Index from = triple[2], n_chunks = 0, n_columns = 0;
+  for (Index e = triple[1]; e < p.row_start[d + 1];) {
+    const Index block = p.rows[e++], to = work.place[block];
+    Index count = p.size(block);
+    const bool own = block < p.first[s + 1];
+    for (Index j = 0; own && j < count; ++j)
+      work.columns[n_columns++] = {from + j, int64_t{to + j} * ld};
+    n_chunks = add_rows<T>(work.chunks, n_chunks, from, to, count);
+    from += count;
+  }
+  const T* source = f.factor + p.panel[d];
+  const Product<T> product = {
+      source, p.height[d], source, p.height[d], p.width(d), f.factor + p.panel[s], -1};
+  accumulate(product, work.chunks, n_chunks, work.columns, n_columns);
+}
+
+// Factor C columns whose earlier updates are in. `a` points at their diagonal.
+template <class T, int C>
+bool factor_columns(T* a, Index rows, int64_t ld) {
+  using S = Simd<T>;
+  T l[C][C];
+  JG_UNROLL for (int j = 0; j < C; ++j) {
+    JG_UNROLL for (int i = j; i < C; ++i) {
+      T x = a[j * ld + i];
+      JG_UNROLL for (int k = 0; k < j; ++k) x -= l[i][k] * l[j][k];
+      if (i == j && !(x > 0 && x - x == 0)) return false;
+      a[j * ld + i] = l[i][j] = i == j ? T(1 / __builtin_sqrt(x)) : x * l[j][j];
+    }
+  }
+  for (Index i = C; i < rows; i += S::lanes) {
+    typename S::Vector x[C];
+    JG_UNROLL for (int j = 0; j < C; ++j) {
+      T* at = a + j * ld + i;
+      const auto old = S::load(at);
+      x[j] = old;
+      JG_UNROLL for (int k = 0; k < j; ++k) x[j] -= x[k] * l[j][k];
+      x[j] *= l[j][j];
+      S::store(at, S::head(rows - i, x[j], old));
+    }
+  }
+  return true;
+}
+
+template <class T>
+bool factor_panel(T* panel, Index ld, Index width, const Scratch<T>& work) {
+  for (Index j = 0, n; j < width; j += n) {
+    n = width - j >= 6 ? 6 : width - j >= 3 ? 3 : 1;
+    if (j) {
+      for (Index c = 0; c < n; ++c) work.columns[c] = {j + c, int64_t{j + c} * ld};
+      const Index n_chunks = add_rows<T>(work.chunks, 0, j, j, ld - j);
+      accumulate<T>({panel, ld, panel, ld, j, panel, -1}, work.chunks, n_chunks, work.columns, n);
+    }
+    const auto finish = n == 6   ? factor_columns<T, 6>
+                        : n == 3 ? factor_columns<T, 3>
+                                 : factor_columns<T, 1>;
+    if (!finish(panel + int64_t{j} * ld + j, ld - j, ld)) return false;
+  }
+  return true;
+}
+
+// Tasks are taken in a topological order, so the awaited supernode is with a running thread.
+JG_INLINE bool await(const int* done, const int* failed) {
+  for (int spins = 0; !__atomic_load_n(done, __ATOMIC_ACQUIRE); ++spins) {
+    if (__atomic_load_n(failed, __ATOMIC_RELAXED)) return false;
+    if (spins > 2000) sched_yield();
+  }
+  return true;
+}
+
+template <class T>
+bool factor_supernode(const Factorization<T>& f, Index s, const Scratch<T>& work) {
+  const Plan& p = *f.plan;
+  const Index ld = p.height[s];
+  T* panel = f.factor + p.panel[s];
+  __builtin_memset(panel, 0, sizeof(T) * (p.panel[s + 1] - p.panel[s]));
+
+  Index row = 0;
+  for (Index b = p.first[s]; b < p.first[s + 1]; row += p.size(b++)) work.place[b] = row;
+  for (Index e = p.row_start[s]; e < p.row_start[s + 1]; row += p.size(p.rows[e++]))
+    work.place[p.rows[e]] = row;
+
+  for (Index b = p.first[s]; b < p.first[s + 1]; ++b) {
+    assemble(f, b, panel, ld, work);
+    for (Index j = 0; j < p.size(b); ++j) {
+      T& pivot = panel[int64_t{work.place[b] + j} * (ld + 1)];
+      f.diagonal[p.source[b] + j] = pivot;
+      pivot = pivot == 0 ? 1 : pivot + f.damping * (pivot < 0 ? -pivot : pivot);
+    }
+  }
+  for (Index u = p.update_start[s]; u < p.update_start[s + 1]; ++u) {
+    const Index* triple = p.updates + 3 * int64_t{u};
+    if (!await(f.done + triple[0], f.failed)) return false;
+    update(f, s, triple, work);
+  }
+  return factor_panel(panel, ld, p.width(s), work);
+}
+
+template <class T>
+void factor(const Factorization<T>& f, Index begin, Index end, const Scratch<T>& work) {
+  for (Index s = begin; s < end && !__atomic_load_n(f.failed, __ATOMIC_RELAXED); ++s) {
+    if (factor_supernode(f, s, work))
+      __atomic_store_n(f.done + s, 1, __ATOMIC_RELEASE);
+    else
+      __atomic_store_n(f.failed, 1, __ATOMIC_RELAXED);
+  }
+}
+
+}  // namespace
+}  // namespace jg

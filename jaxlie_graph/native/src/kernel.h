@@ -1,0 +1,117 @@
+// What the handlers in ffi.cc share with the routines that isa.cc compiles per instruction set.
+#pragma once
+
+#include <cstdint>
+
+#define JG_INLINE inline __attribute__((always_inline))
+
+namespace jg {
+
+using Index = int32_t;
+
+// Elements that may be read, or rewritten unchanged, past the end of a panel or scratch array.
+constexpr int kSlack = 16;
+
+// A view of the table that linear/_native.py builds. Blocks are numbered in elimination order.
+struct Plan {
+  Index blocks, supernodes, tasks, terms, vector_size, factor_size, max_height, parallel;
+  const Index* column;           // [blocks + 1] first scalar column of a block
+  const Index* source;           // [blocks] its offset in the caller's vectors
+  const Index* owner;            // [blocks] its supernode
+  const Index* first;            // [supernodes + 1] first block
+  const Index* panel;            // [supernodes + 1] offset of the column-major panel in the factor
+  const Index* height;           // [supernodes] scalar rows of the panel, its diagonal included
+  const Index* row_start;        // [supernodes + 1] into `rows`
+  const Index* rows;             // blocks below the diagonal, ascending
+  const Index* update_start;     // [supernodes + 1] into `updates`
+  const Index* updates;          // triples: descendant, its first entry of `rows`, that scalar row
+  const Index* incidence_start;  // [blocks + 1] into `incidences`
+  const Index* incidences;       // entries of `slot_blocks` that name the block
+  const Index* slot_blocks;      // term by term and row by row, each slot's block, or -1
+  const Index* term_start;       // [terms + 1] into `slot_blocks`
+  const Index* slot_start;       // [terms + 1] into `slot_sizes`
+  const Index* slot_sizes;       // scalar columns of each slot
+  const Index* task_ranges;      // pairs of supernodes [begin, end), in a topological order
+
+  JG_INLINE Index size(Index block) const { return column[block + 1] - column[block]; }
+  JG_INLINE Index width(Index s) const { return column[first[s + 1]] - column[first[s]]; }
+};
+
+// Rows of small row-major matrices: Jacobians J, which add JᵀJ, or Hessian elements.
+template <class T>
+struct Term {
+  const T* data;
+  const T* end;
+  Index height, width;
+};
+
+// Consecutive source rows that land on consecutive target rows; at most one vector of them.
+struct Chunk {
+  Index from, to, count;
+};
+
+// A source column's offset, and its target's.
+struct Column {
+  int64_t from, to;
+};
+
+template <class T>
+struct Scratch {
+  Index* place;     // [blocks] a block's scalar row in the current panel
+  Chunk* chunks;    // [rows of the tallest panel or columns of the widest term]
+  Column* columns;  // likewise
+  T* numbers;
+};
+
+template <class T>
+struct Factorization {
+  const Plan* plan;
+  const Term<T>* terms;
+  bool squared;
+  T damping;
+  T* factor;    // L, with the reciprocals of its diagonal
+  T* diagonal;  // of the matrix before damping
+  int* done;    // [supernodes], atomic
+  int* failed;  // atomic
+};
+
+// The instructions of native/_tape.py, in its order.
+enum Op : Index {
+  kLoad, kStore, kAdd, kSub, kMul, kDiv, kNeg, kMulAdd, kMulSub, kNegMulAdd, kLess, kLessEqual,
+  kEqual, kSelect, kAbs, kSqrt, kFloor, kRint, kSin, kCos, kTan, kAsin, kAcos, kAtan2, kExp,
+  kExpm1, kLog, kLog1p, kTanh, kPow, kOps
+};
+
+struct Instruction {
+  Index op, target, a, b, c;
+};
+
+// One register holds this many bytes of consecutive rows.
+constexpr int kRegisterBytes = 256;
+
+template <class T>
+struct Strip {
+  const Instruction* code;
+  Index length;
+  T* registers;
+  const T* const* inputs;  // [input][lane] the start of each row
+  T* const* outputs;       // [output] the start of the first row
+  const Index* output_widths;
+  int rows;
+};
+
+template <class T>
+struct Routines {
+  void (*factor)(const Factorization<T>&, Index begin, Index end, const Scratch<T>&);
+  void (*solve)(const Plan&, const T* factor, const T* rhs, T* solution, T* numbers);
+  void (*invert)(const Plan&, const T* factor, T* inverse, const Scratch<T>&);
+  void (*run)(const Strip<T>&);
+};
+
+struct InstructionSet {
+  const char* name;
+  Routines<float> single;
+  Routines<double> twice;
+};
+
+}  // namespace jg
