@@ -1,0 +1,5 @@
+from .groups import *
+from .graph import *
+from .factors import *
+from .linear import *
+from .solver import *

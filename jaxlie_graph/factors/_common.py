@@ -1,0 +1,59 @@
+"""What the factor constructors share."""
+
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+import jax
+
+from .._arrays import ArrayLike, PyTree, as_float, as_tree, namespace
+from ..graph import Loss, Noise, Rows
+from ..graph._manifold import describe
+from ..groups import SE2, SE3, LieGroup
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that every constructor hands on to `Factor`."""
+
+    noise: Noise | None
+    loss: Loss | None
+    mask: ArrayLike
+    name: str
+
+
+def named(default: str, options: Options) -> Any:
+    return {"name": default, **options}
+
+
+def measurement(value: PyTree) -> PyTree:
+    """Arrays of floats. A plain tuple of numbers is a vector here, not a pytree."""
+    if type(value) is tuple and all(isinstance(x, int | float) for x in value):
+        value = list(value)
+    return jax.tree.map(as_float, as_tree(value))
+
+
+def for_each_row(value: PyTree, rank: int, variables: Sequence[Rows]) -> PyTree:
+    """Repeat leaves that have only their own `rank` axes, one for each row of the factor."""
+    rows = max((getattr(getattr(v, "index", None), "shape", ()) for v in variables), default=())
+
+    def repeat(x: Any) -> Any:
+        return namespace(x).broadcast_to(x, (*rows, *x.shape)) if x.ndim == rank else x
+
+    return jax.tree.map(repeat, measurement(value))
+
+
+def offset_data(offset: LieGroup | None, variables: Sequence[Rows]) -> list[PyTree]:
+    if offset is not None and not isinstance(offset, LieGroup):
+        raise TypeError(f"a sensor offset must be a pose, got {type(offset).__name__}")
+    return [] if offset is None else [for_each_row(offset, 1, variables)]
+
+
+def require_pose(x: Any) -> None:
+    if not isinstance(x, SE2 | SE3):
+        raise TypeError(f"expected SE2 or SE3, got {describe(x)}")
+
+
+def require_vector(x: Any, size: int, what: str) -> Any:
+    """As a vector. A single number may come with or without its axis."""
+    if not hasattr(x, "ndim") or x.shape not in ([(size,), ()] if size == 1 else [(size,)]):
+        raise ValueError(f"each {what} must have shape ({size},), got {describe(x)}")
+    return x.reshape(size)

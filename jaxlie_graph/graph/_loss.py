@@ -1,0 +1,123 @@
+"""Robust losses ρ(s) of the squared whitened error s. Each starts as ρ = s."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import ArrayLike, as_float, is_traced
+from ._function import FunctionKey
+
+
+class Loss:
+    """A loss of your own: `function(s, scale)` gives ρ for one row, and the cost is ½ Σ ρ.
+
+    ρ must not fall as s grows. `scale` has shape () or (rows,) and is in standard deviations. It
+    is a leaf of the graph, and like any array that the function closes over, differentiable.
+    """
+
+    function: Callable[[Array, Array], Array]
+    scale: Any
+
+    def __init__(self, function: Callable[[Array, Array], Array], scale: ArrayLike = 1.0) -> None:
+        if not callable(function):
+            raise TypeError(f"a loss needs a function of (s, scale), got {function!r}")
+        self.function, self.scale = function, as_float(scale)
+        if self.scale.ndim > 1:
+            raise ValueError(
+                f"a loss's scale must have shape () or (rows,), got {self.scale.shape}"
+            )
+        if not is_traced(self.scale):
+            self.scale = np.array(self.scale)
+            if not np.all((self.scale > 0) & np.isfinite(self.scale)):
+                raise ValueError(f"a loss's scale must be positive and finite, got {scale}")
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    @classmethod
+    def _make(cls, function: Callable[[Array, Array], Array], scale: Any) -> Self:
+        loss = object.__new__(cls)
+        loss.function, loss.scale = function, scale
+        return loss
+
+    def __call__(self, squared_error: ArrayLike) -> Array:
+        """ρ(s)."""
+        return self.function(as_float(squared_error), self.scale)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(scale={self.scale})"
+
+
+def _register(cls: type[Loss]) -> None:
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda loss: (
+            [(jax.tree_util.GetAttrKey("scale"), loss.scale)],
+            FunctionKey(loss.function),
+        ),
+        lambda key, leaves: cls._make(key.function, *leaves),
+    )
+
+
+_register(Loss)
+
+
+def _huber(s: Array, c: Array) -> Array:
+    inside = s <= c * c
+    return jnp.where(inside, s, 2.0 * c * jnp.sqrt(jnp.where(inside, 1.0, s)) - c * c)
+
+
+def _cauchy(s: Array, c: Array) -> Array:
+    return c * c * jnp.log1p(s / (c * c))
+
+
+def _tukey(s: Array, c: Array) -> Array:
+    u = jnp.where(s > c * c, 1.0, s / (c * c))
+    return c * c * u * (1.0 - u + u * u / 3.0)
+
+
+def _geman_mcclure(s: Array, c: Array) -> Array:
+    return c * c * s / (c * c + s)
+
+
+def _dcs(s: Array, c: Array) -> Array:
+    return jnp.where(s <= c * c, s, c * c * (3.0 * s - c * c) / (c * c + s))
+
+
+class Huber(Loss):
+    """ρ = s up to the scale c, then 2c√s − c²."""
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(_huber, scale)
+
+
+class Cauchy(Loss):
+    """ρ = c² log(1 + s/c²)."""
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(_cauchy, scale)
+
+
+class Tukey(Loss):
+    """ρ = c² (1 − (1 − s/c²)³) / 3 up to the scale c, and constant beyond."""
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(_tukey, scale)
+
+
+class GemanMcClure(Loss):
+    """ρ = c² s / (c² + s)."""
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(_geman_mcclure, scale)
+
+
+class DCS(Loss):
+    """Dynamic covariance scaling with Φ = c²: the loss whose weight is min(1, 2Φ / (Φ + s))²."""
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(_dcs, scale)

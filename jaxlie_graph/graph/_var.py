@@ -1,0 +1,61 @@
+"""Names for batches of variables, and for their rows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_traced
+
+# Each entry is a batch: a group, an array or a pytree of them, with one leading axis of rows.
+Values = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """Some rows of a variable, as `Var.__getitem__` gives them."""
+
+    name: str
+    index: np.ndarray
+    """Shape () for one row, else (n,)."""
+
+    def __repr__(self) -> str:
+        return f"{self.name}[{np.array2string(self.index, separator=', ', threshold=8)}]"
+
+
+@dataclasses.dataclass(frozen=True)
+class Var:
+    """The name of one entry of the values.
+
+    `var[i]` names rows, where i is an int, a concrete array of them, or a slice with an end.
+    """
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise TypeError(f"a variable's name must be a string, got {self.name!r}")
+
+    def __getitem__(self, index: Any) -> Rows:
+        where = f"the index of {self.name!r}"
+        if is_traced(index):
+            raise TypeError(
+                f"{where} is traced, but indices fix the sparsity pattern and must be concrete: "
+                "build them with NumPy, and use a factor's mask for rows that come and go"
+            )
+        if isinstance(index, slice):
+            if index.stop is None or index.stop < 0:
+                raise ValueError(f"{where} is a slice without an end; a Var has no length")
+            index = np.arange(index.start or 0, index.stop, index.step or 1)
+        array = np.asarray(index)
+        if (array.size and array.dtype.kind not in "iu") or array.ndim > 1:
+            found = f"{array.dtype} of shape {array.shape}"
+            raise TypeError(f"{where} must be an integer or a 1-D array of them, got {found}")
+        if array.size and not 0 <= array.min() <= array.max() < 2**31:
+            bad = array.min() if array.min() < 0 else array.max()
+            raise IndexError(f"{where} is out of range: {bad}; rows count up from 0")
+        array = array.astype(np.int32)
+        array.flags.writeable = False
+        return Rows(self.name, array)
+
+    __iter__ = None  # `__getitem__` alone would make iteration endless

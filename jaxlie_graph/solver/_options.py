@@ -1,0 +1,117 @@
+"""What every solver can be told, and what the loop asks of one."""
+
+import abc
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+from jax import Array
+
+from ..linear import BlockMatrix, LinearSolver, SparseCholesky
+
+
+def _require_count(name: str, value: Any, least: int) -> None:
+    if not hasattr(value, "__index__") or operator.index(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Implicit:
+    """Differentiate the optimum through its zero gradient, in memory independent of the steps.
+
+    With `hessian="gauss_newton"`, JᵀJ stands in for the Hessian. That is cheaper, and exact only
+    where the errors are zero or linear.
+    """
+
+    hessian: Literal["exact", "gauss_newton"] = "exact"
+
+    def __post_init__(self) -> None:
+        if self.hessian not in ("exact", "gauss_newton"):
+            raise ValueError(f"hessian must be 'exact' or 'gauss_newton', got {self.hessian!r}")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Unrolled:
+    """Take this many steps, in place of `max_iterations`, and differentiate through each.
+
+    The damping and the verdict on each step count as constants.
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        _require_count("steps", self.steps, 1)
+
+
+class Model(NamedTuple):
+    """The quadratic model of the cost at the current values."""
+
+    hessian: BlockMatrix
+    gradient: Array
+    newton: Callable[[Array], tuple[Array, Array, Array]]  # damping → step, diagonal, success
+
+
+class Proposal(NamedTuple):
+    step: Array
+    decrease: Array  # that the model predicts
+    diagonal: Array
+    ok: Array  # whether the linear solver succeeded
+    restrained: Array  # whether the trust region, not the model, set the step's length
+    extra: Any  # for `_adapt`
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """The options that `LevenbergMarquardt`, `Dogleg` and `GaussNewton` share.
+
+    Attributes:
+        max_iterations: The most steps to try, rejected ones included.
+        tolerance: Stop when a step lowers the cost by less than this fraction of it.
+        linear_solver: `SparseCholesky`, `DenseCholesky` or `ConjugateGradient`.
+        jacobians: "analytic" uses the closed forms of the factors that have one.
+        derivative: How JAX differentiates the solve: `Implicit` or `Unrolled`.
+    """
+
+    max_iterations: int = 100
+    tolerance: float = 1e-6
+    linear_solver: LinearSolver = dataclasses.field(default_factory=SparseCholesky)
+    jacobians: Literal["autodiff", "analytic"] = "autodiff"
+    derivative: Implicit | Unrolled = dataclasses.field(default_factory=Implicit)
+
+    _REJECTS_STEPS: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        _require_count("max_iterations", self.max_iterations, 0)
+        if not self.tolerance >= 0:
+            raise ValueError(f"tolerance must not be negative, got {self.tolerance!r}")
+        if not isinstance(self.linear_solver, LinearSolver):
+            raise TypeError(
+                f"linear_solver must be like jg.SparseCholesky(), got {self.linear_solver!r}"
+            )
+        if self.jacobians not in ("autodiff", "analytic"):
+            raise ValueError(f"jacobians must be 'autodiff' or 'analytic', got {self.jacobians!r}")
+        if not isinstance(self.derivative, Implicit | Unrolled):
+            raise TypeError(
+                f"derivative must be jg.Implicit() or jg.Unrolled(n), got {self.derivative!r}"
+            )
+
+    @property
+    def _limit(self) -> int:
+        return (
+            self.derivative.steps if isinstance(self.derivative, Unrolled) else self.max_iterations
+        )
+
+    @abc.abstractmethod
+    def _start(self, dtype: Any) -> Any:
+        """The first state of the trust region: a pytree of NumPy scalars."""
+
+    @abc.abstractmethod
+    def _propose(self, region: Any, model: Model) -> Proposal: ...
+
+    @abc.abstractmethod
+    def _adapt(self, region: Any, proposal: Proposal, gain: Array, accepted: Array) -> Any:
+        """The next region. `gain` is the actual decrease over the predicted one."""
