@@ -1,5 +1,154 @@
-from .groups import *
-from .graph import *
-from .factors import *
-from .linear import *
-from .solver import *
+"""Lie groups and fast, differentiable factor graphs for JAX.
+
+The public interface is what this module exports, and the `plot` module.
+"""
+
+from typing import Any
+
+from . import metrics, simulate
+from ._version import __version__
+from .builder import FactorGraph, OptimizationResult
+from .estimation import (
+    Diagnosis,
+    RobustSolution,
+    RowError,
+    UnderconstrainedError,
+    anchor,
+    covariance,
+    diagnose,
+    initialize,
+    solve_robust,
+)
+from .factors import (
+    BalIntrinsics,
+    Camera,
+    Pinhole,
+    RadialTangential,
+    bearing,
+    bearing_range,
+    between,
+    pose_point,
+    position_prior,
+    prior,
+    range_factor,
+    reprojection,
+)
+from .graph import DCS, Cauchy, Factor, GemanMcClure, Graph, Huber, Loss, Noise, Rows, Tukey, Var
+from .groups import (
+    SE2,
+    SE3,
+    SO2,
+    SO3,
+    LieGroup,
+    RxSO3,
+    Sim3,
+    align_points,
+    concatenate,
+    euler,
+    interop,
+    stack,
+)
+from .io import FormatError, FormatWarning, Limits, Problem, read, write
+from .linear import ConjugateGradient, DenseCholesky, FactorTooLargeError, SparseCholesky
+from .solver import (
+    Dogleg,
+    GaussNewton,
+    Implicit,
+    JacobianCheck,
+    LevenbergMarquardt,
+    Solution,
+    Solver,
+    Status,
+    Unrolled,
+    check_jacobians,
+    jacobians,
+    map_sharded,
+    on_manifold,
+    solve,
+    solve_sharded,
+)
+
+__all__ = [
+    "FactorGraph",
+    "OptimizationResult",
+    "Diagnosis",
+    "RobustSolution",
+    "RowError",
+    "UnderconstrainedError",
+    "anchor",
+    "covariance",
+    "diagnose",
+    "initialize",
+    "solve_robust",
+    "BalIntrinsics",
+    "Camera",
+    "Pinhole",
+    "RadialTangential",
+    "bearing",
+    "bearing_range",
+    "between",
+    "pose_point",
+    "position_prior",
+    "prior",
+    "range_factor",
+    "reprojection",
+    "DCS",
+    "Cauchy",
+    "Factor",
+    "GemanMcClure",
+    "Graph",
+    "Huber",
+    "Loss",
+    "Noise",
+    "Rows",
+    "Tukey",
+    "Var",
+    "SE2",
+    "SE3",
+    "SO2",
+    "SO3",
+    "LieGroup",
+    "RxSO3",
+    "Sim3",
+    "align_points",
+    "concatenate",
+    "euler",
+    "interop",
+    "stack",
+    "FormatError",
+    "FormatWarning",
+    "Limits",
+    "Problem",
+    "read",
+    "write",
+    "ConjugateGradient",
+    "DenseCholesky",
+    "FactorTooLargeError",
+    "SparseCholesky",
+    "Dogleg",
+    "GaussNewton",
+    "Implicit",
+    "JacobianCheck",
+    "LevenbergMarquardt",
+    "Solution",
+    "Solver",
+    "Status",
+    "Unrolled",
+    "check_jacobians",
+    "jacobians",
+    "map_sharded",
+    "on_manifold",
+    "solve",
+    "solve_sharded",
+    "metrics",
+    "simulate",
+    "__version__",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # matplotlib is optional, and slow to import
+        import importlib
+
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlie_graph import linear, native
+from helpers import needs_kernel
 
-needs_kernel = pytest.mark.skipif(not native.is_available(), reason="the kernel is not built")
+from jaxlie_graph import linear
+
 NATIVE = pytest.param(linear.SparseCholesky("native"), marks=needs_kernel, id="native")
 XLA = pytest.param(linear.SparseCholesky("xla"), id="xla")
 DENSE = pytest.param(linear.DenseCholesky(), id="dense")

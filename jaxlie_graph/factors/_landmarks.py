@@ -193,7 +193,7 @@ def bearing_range(
     offset: Pose | None = None,
     **options: Unpack[Options],
 ) -> Factor:
-    """`bearing`, then `range`: `measured` is (rows, 2) for SE2 and (rows, 4) for SE3."""
+    """`bearing`, then `range_factor`: `measured` is (rows, 2) for SE2 and (rows, 4) for SE3."""
     functions = bearing_range_error, bearing_range_jacobian
     return _observation(
         functions, [pose, target], measured, offset, named("bearing_range", options)

@@ -3,6 +3,7 @@
 from ._matrix import BlockMatrix, Executor, Factorization, Layout, damping_shift, take
 from ._pattern import Pattern, size_class
 from ._plan import FactorTooLargeError
+from ._semidefinite import solve_semidefinite
 from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseCholesky, on_platform
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "damping_shift",
     "on_platform",
     "size_class",
+    "solve_semidefinite",
     "take",
 ]

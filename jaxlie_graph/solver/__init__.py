@@ -2,6 +2,7 @@
 
 from ._check import JacobianCheck, check_jacobians, jacobians
 from ._devices import map_sharded, solve_sharded
+from ._optax import on_manifold
 from ._options import Implicit, Solver, Unrolled
 from ._solution import Solution, Status
 from ._solve import solve
@@ -20,6 +21,7 @@ __all__ = [
     "check_jacobians",
     "jacobians",
     "map_sharded",
+    "on_manifold",
     "solve",
     "solve_sharded",
 ]

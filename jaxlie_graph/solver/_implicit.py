@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._arrays import PyTree
 from ..graph import Values
 from ..graph._manifold import retract
-from ..linear import BlockMatrix, Executor, on_platform
+from ..linear import solve_semidefinite
 from ._loop import State
 from ._options import Implicit, Solver
 from ._system import System
@@ -42,41 +42,6 @@ def _push(function: Callable[..., Array], primals: PyTree, tangents: PyTree) -> 
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 
 
-def _solve(system: System, hessian: BlockMatrix, rhs: Array) -> Array:
-    """H⁻¹ rhs, also where H is singular along directions that the right-hand side avoids.
-
-    H is factored with the least damping that keeps its pivots positive, and a step of refinement
-    takes the damping's bias out again.
-    """
-    eps = np.finfo(rhs.dtype).eps
-
-    def run(b: Array, executor: Executor) -> Array:
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            factor = executor.factor(hessian, carry[0])
-
-            def refine(_: Any, x: Array) -> Array:
-                return x + factor.solve(b - hessian @ x)
-
-            x = lax.fori_loop(0, 1 if eps < 1e-10 else 3, refine, factor.solve(b))
-            return 16 * carry[0], factor.ok, x
-
-        first = (
-            4 * eps + jnp.zeros_like(b, shape=()),
-            jnp.zeros_like(b, bool, ()),
-            jnp.zeros_like(b),
-        )
-        _, ok, x = lax.while_loop(lambda c: ~c[1] & (c[0] < _MOST_DAMPING), attempt, first)
-        return jnp.where(ok, x, jnp.nan)
-
-    def solve(_: Any, b: Array) -> Array:
-        return on_platform(system.executors, functools.partial(run, b))
-
-    return lax.custom_linear_solve(lambda x: hessian @ x, rhs, solve, symmetric=True)
-
-
-_MOST_DAMPING = 1e6
-
-
 def _velocity(step: Array, x: PyTree) -> PyTree:
     """A tangent vector as a change of the stored parameters."""
     return jax.jvp(lambda d: retract(x, d, first_order=True), (jnp.zeros_like(step),), (step,))[1]
@@ -99,7 +64,8 @@ def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) ->
     }
     exact = solver.derivative == Implicit("exact")
     hessian = system.hessian(values) if exact else system.linearize(values)[0]
-    step = -_solve(system, hessian, _push(System.gradient, (system, values), (system_dot, held)))
+    change = _push(System.gradient, (system, values), (system_dot, held))
+    step = -solve_semidefinite(system.executors, hessian, change)
     values_dot = jax.tree.map(
         lambda moved, kept: moved if isinstance(kept, SymbolicZero) else moved + kept,
         system.map_variables(_velocity, step, values),

@@ -48,13 +48,28 @@ def solve(
     [0.0, 1.1, 2.2]
     """
     solver = checked_solver(solver)
+    if isinstance(graph, Graph) and not any(graph.factors):
+        return _unchanged(graph, values, solver)
     lowered = lower(graph, values, solver.linear_solver, analytic=solver.jacobians == "analytic")
+    return solve_lowered(lowered, values, solver, progress)
+
+
+def solve_lowered(
+    lowered: Lowered, values: Values, solver: Solver, progress: Progress | None = None
+) -> Solution:
     if lowered.device is not None and not isinstance(solver.derivative, Unrolled):
         with jax.default_device(lowered.device):
             return finish(lowered, values, *_solve_concrete(solver, lowered, progress))
     if progress is not None:
         raise ValueError("progress works only outside JAX's transforms, and not with Unrolled")
     return finish(lowered, values, *solve_traced(search, solver, lowered.system, lowered.values))
+
+
+def _unchanged(graph: Graph, values: Values, solver: Solver) -> Solution:
+    """With no rows, any values are optimal."""
+    cost, zero = jnp.zeros((), graph._bind(values)[2]), jnp.int32(0)
+    history = jnp.full(solver._limit + 1, jnp.nan, cost.dtype).at[0].set(cost)
+    return Solution(dict(values), cost, cost, zero, zero, history, zero, zero, ("none",))
 
 
 def finish(

@@ -148,7 +148,7 @@ class Lowered:
     device: Any  # None if traced or spread over devices; then nothing is padded
 
 
-def _only_device(tree: PyTree) -> Any:
+def only_device(tree: PyTree) -> Any:
     devices = set()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
@@ -171,17 +171,20 @@ def lower(
     *,
     analytic: bool = False,
     pad: bool = True,
+    prune: bool = False,
 ) -> Lowered:
     """Check the problem and plan its linear algebra.
 
     Concrete problems are padded to size classes on the host, so that similar ones compile once.
+    With `prune`, masked rows are left out of the pattern, so they cause no fill; the masks must
+    then be concrete.
     """
     if not isinstance(graph, Graph):
         raise TypeError(f"expected a jg.Graph, got {type(graph).__name__}")
     used, terms, dtype = graph._bind(values, analytic)
     if not terms:
         raise ValueError("the graph has no factor rows, so there is nothing to solve")
-    device = _only_device((used, terms))
+    device = only_device((used, terms))
     pad = pad and device is not None and not isinstance(linear_solver, DenseCholesky)
     counts, sizes = [count_rows(x) for x in used.values()], [len(t.index) for t in terms]
     if pad:
@@ -197,6 +200,12 @@ def lower(
     shapes = tuple(zip(counts, (tangent_size(one_row(x)) for x in used.values()), strict=True))
     factors = tuple((f._structure.variables, f._structure.indices) for f in graph.factors if len(f))
     pattern = _pattern(tuple(used), shapes, factors, tuple(sizes), graph._fixed, pad)
+    if prune:
+        pairs = zip(pattern.live, terms, strict=True)
+        live = tuple(
+            x if t.row.mask is None else x & np.asarray(t.row.mask)[:, None] for x, t in pairs
+        )
+        pattern = dataclasses.replace(pattern, live=live, cache={})
     executors = linear_solver._executors(pattern, dtype.itemsize, device and device.platform)
     kernel = linear_solver._may_use_kernel() and (device is None or device.platform == "cpu")
     system = System(tuple(used), shapes, kernel, tuple(terms), pattern.live, executors)

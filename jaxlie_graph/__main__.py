@@ -1,0 +1,6 @@
+"""`python -m jaxlie_graph`."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

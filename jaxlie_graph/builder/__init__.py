@@ -1,0 +1,6 @@
+"""Graphs built by node id."""
+
+from ._factor_graph import FactorGraph
+from ._result import OptimizationResult
+
+__all__ = ["FactorGraph", "OptimizationResult"]

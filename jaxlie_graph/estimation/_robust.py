@@ -1,0 +1,239 @@
+"""Solving a graph that has false loop closures.
+
+The map grows from the trusted rows. Each round admits the closures that the map predicts best,
+where it predicts most sharply, and evicts those that it no longer supports. A false closure can
+pass only where the map is vague, so by its turn the true ones have mostly ruled it out. Rows that
+are outside never enter the sparse factor, which false closures would fill in.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import is_staging, is_traced
+from ..factors._poses import BETWEENS, PRIORS
+from ..graph import DCS, Factor, Graph, Values
+from ..solver import Solution, Solver
+from ..solver._solve import Progress, checked_solver, solve_lowered
+from ..solver._system import lower
+from ._initialize import initialize, solve_from_best_start
+from ._surprise import surprises
+from ._topology import Nodes, counted_rows, label_components
+
+_FALSE_ALARM = 1e-5  # the chance that a sound row is over the gate
+_MAX_ROUNDS = 60
+_MAX_EVICTIONS = 2  # of one row, after which it stays out
+_BRIDGE_TRIALS = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RobustSolution:
+    """What `solve_robust` returns."""
+
+    solution: Solution
+    """Of the graph without its rejected rows; both costs count only those kept."""
+    inliers: list[np.ndarray]
+    """For each of `graph.factors`, booleans (rows,): false where rejected or masked."""
+    graph: Graph
+    """The graph with only the rows that were kept."""
+
+
+def _trusted_by_default(factor: Factor) -> np.ndarray:
+    if factor.residual in BETWEENS:
+        a, b = factor.variables
+        return (np.abs(a.index - b.index) == 1) & (a.name == b.name)
+    return np.full(len(factor), factor.residual in PRIORS)
+
+
+class _Outcome(NamedTuple):
+    values: Values
+    inside: np.ndarray
+    cost: float  # with each rejected row charged as if it were at the gate
+
+
+class _Search:
+    """Rows are numbered through all factors."""
+
+    def __init__(
+        self, graph: Graph, values: Values, solver: Solver, trusted: list[np.ndarray], progress: Any
+    ) -> None:
+        from scipy.special import chdtri
+
+        self.graph, self.values, self.solver, self.progress = graph, values, solver, progress
+        self.lengths = [len(factor) for factor in graph.factors]
+        self.counted = np.concatenate(list(map(counted_rows, graph.factors)))
+        self.trusted = np.concatenate(trusted) & self.counted
+        self.suspect = self.counted & ~self.trusted
+        self.closure = np.repeat([f.residual in BETWEENS for f in graph.factors], self.lengths)
+        sizes = [term.row.residual.code.result.size for term in graph._bind(values)[1]]
+        self.size = np.repeat(sizes, [n for n in self.lengths if n])
+        self.gate, self.median = (
+            np.repeat(chdtri(sizes, p), [n for n in self.lengths if n]) for p in (_FALSE_ALARM, 0.5)
+        )
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, np.cumsum(self.lengths)[:-1])
+
+    def masked(self, inside: np.ndarray) -> Graph:
+        pairs = zip(self.graph.factors, self.split(inside), strict=True)
+        return self.graph._with_factors(factor.replace(mask=mask) for factor, mask in pairs)
+
+    def solve(self, inside: np.ndarray, values: Values) -> tuple[Solution, Any]:
+        analytic = self.solver.jacobians == "analytic"
+        lowered = lower(
+            self.masked(inside), values, self.solver.linear_solver, analytic=analytic, prune=True
+        )
+        return solve_lowered(lowered, values, self.solver, self.progress), lowered
+
+    def judge(self, inside: np.ndarray, values: Values) -> tuple[Solution, np.ndarray, np.ndarray]:
+        solution, lowered = self.solve(inside, values)
+        found = surprises(lowered, self.graph, solution.values)
+        lengths = [n for n in self.lengths if n]
+        change, vagueness = (
+            np.concatenate([x[k][:n] for x, n in zip(found, lengths, strict=True)]) for k in (0, 1)
+        )
+        return solution, change, vagueness
+
+    def grow(self, inside: np.ndarray, values: Values) -> _Outcome:
+        evictions = np.zeros(len(inside), int)
+        for _ in range(_MAX_ROUNDS):
+            solution, change, vagueness = self.judge(inside, values)
+            values, ratio = solution.values, change / self.gate
+            cost = float(solution.cost) + 0.5 * self.gate[self.suspect & ~inside].sum()
+            outcome = _Outcome(values, inside, cost)
+
+            # Files often misstate their noise, so measure it on the rows that are in.
+            waiting = self.suspect & ~inside & (evictions < _MAX_EVICTIONS)
+            sample = self.suspect & inside
+            if sample.sum() < 10:
+                sample = waiting & (ratio < 1)
+            variance = np.median(change[sample] / self.median[sample]) if sample.any() else 1.0
+            limit = max(variance, 1.0)
+
+            worst = ratio[self.suspect & inside].max(initial=0)
+            if DEBUG:
+                print(
+                    inside.sum(),
+                    (self.suspect & ~inside).sum(),
+                    f"{variance:.3g} worst {worst:.3g} it {solution.iterations} cost {solution.cost:.5g}",
+                    (inside & DEBUG[0]).sum(),
+                )
+            if worst > limit:
+                # One false row strains its neighbours, so evict only the worst and look again.
+                evicted = self.suspect & inside & (ratio >= max(limit, worst / 4))
+                inside, evictions = inside & ~evicted, evictions + evicted
+                continue
+            passing = waiting & (ratio < min(limit, 4 * variance))
+            if not passing.any():
+                passing = waiting & (ratio < limit)
+            if not passing.any():
+                break
+            bound = max(np.median(vagueness[passing] / self.size[passing]), 1.0)
+            inside = inside | (passing & (vagueness / self.size <= bound))
+        return outcome
+
+    def bridges(self, inside: np.ndarray, seed: int) -> np.ndarray:
+        """Closures, chosen at random, that join what the rows inside leave apart."""
+        from scipy.sparse import csgraph, csr_array
+
+        nodes = Nodes.of(self.values)
+        tables = [nodes.table(factor)[:, [0, -1]] for factor in self.graph.factors if len(factor)]
+        ends = np.concatenate(tables)
+        label = label_components(nodes.count, *ends[inside & self.closure].T)
+        rows = np.flatnonzero(
+            self.suspect & self.closure & (label[ends[:, 0]] != label[ends[:, 1]])
+        )
+        rows = np.random.default_rng(seed).permutation(rows)
+        pairs, first = np.unique(np.sort(label[ends[rows]], axis=1), axis=0, return_index=True)
+        links = csr_array((first + 1.0, tuple(pairs.astype(np.int32).T)), shape=(nodes.count,) * 2)
+        chosen = np.zeros(len(inside), bool)
+        chosen[rows[csgraph.minimum_spanning_tree(links).data.astype(int) - 1]] = True
+        return chosen
+
+    def begin(self, inside: np.ndarray, values: Values) -> tuple[np.ndarray, Values]:
+        """Add the sightings that survive a robust loss; they have no loop to be judged by yet."""
+        others = self.suspect & ~self.closure
+        if not others.any():
+            return inside, values
+        scales = self.split(np.where(others, np.sqrt(self.median), 1e6))
+        factors = zip(self.masked(inside | others).factors, scales, strict=True)
+        soft = self.graph._with_factors(
+            f.replace(loss=DCS(scale)) if len(f) else f for f, scale in factors
+        )
+        values = solve_from_best_start(soft, values, self.solver, self.progress)[0].values
+        return inside | (others & self.fits(values)), values
+
+    def fits(self, values: Values) -> np.ndarray:
+        return np.concatenate(self.graph.squared_errors(values)) < self.gate
+
+    def run(self) -> _Outcome:
+        outcomes = []
+        for seed in range(_BRIDGE_TRIALS):
+            bridges = self.bridges(self.trusted, seed)
+            inside = self.trusted | bridges
+            outcomes.append(
+                self.grow(*self.begin(inside, initialize(self.masked(inside), self.values, "tree")))
+            )
+            if not bridges.any() or outcomes[-1].inside[self.counted].all():
+                break
+        return min(outcomes, key=lambda outcome: outcome.cost)
+
+
+DEBUG = []
+
+
+def solve_robust(
+    graph: Graph,
+    values: Values,
+    solver: Solver | None = None,
+    *,
+    trusted: Sequence[Any] | None = None,
+    progress: Progress | None = None,
+) -> RobustSolution:
+    """Solve, and give a verdict on every row. There is no threshold to tune.
+
+    A row is rejected if including it would raise χ² by more than sound rows do once in 100,000.
+    The search runs on the host and changes the sparsity, so it cannot run under `jit`; the
+    returned graph can.
+
+    Args:
+        graph: The problem.
+        values: Poses that odometry determines start from it, whatever their values here.
+        solver: For each of the solves.
+        trusted: For each of `graph.factors`, one boolean or one a row: rows that are never rejected.
+            By default, priors and odometry, which is `between` on consecutive rows of a variable.
+        progress: As for `solve`.
+    """
+    if is_traced((graph, values)) or is_staging():
+        raise TypeError("solve_robust cannot run under a JAX transform; use a robust loss there")
+    solver = checked_solver(solver)
+    if not any(graph.factors):
+        raise ValueError("the graph has no factor rows to judge")
+    if trusted is None:
+        trusted = list(map(_trusted_by_default, graph.factors))
+    shapes = [np.shape(flags) for flags in trusted]
+    if len(shapes) != len(graph.factors) or any(
+        shape not in ((), (len(f),)) for shape, f in zip(shapes, graph.factors, strict=True)
+    ):
+        rows = [len(factor) for factor in graph.factors]
+        raise ValueError(
+            f"trusted needs an entry for each factor, of {rows} rows; got shapes {shapes}"
+        )
+    flags = [
+        np.broadcast_to(np.asarray(t, bool), len(f))
+        for t, f in zip(trusted, graph.factors, strict=True)
+    ]
+
+    search = _Search(graph, values, solver, flags, progress)
+    outcome = search.run()
+    solution = search.solve(outcome.inside, outcome.values)[0]
+    solution = dataclasses.replace(
+        solution, initial_cost=search.masked(outcome.inside).cost(values)
+    )
+    inliers = search.split(outcome.inside)
+    kept = graph._with_factors(
+        f.select(rows) for f, rows in zip(graph.factors, inliers, strict=True)
+    )
+    return RobustSolution(solution, inliers, kept)

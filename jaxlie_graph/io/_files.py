@@ -1,0 +1,181 @@
+"""`read` and `write`: recognising a format, and handing over to it."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from ..factors._poses import is_g2o
+from ..graph import Values
+from ..graph._term import checked_batch
+from ._bal import read_bal, write_bal
+from ._bytes import Source, place_of, read_text, write_text
+from ._errors import FormatError, Limits
+from ._lines import NUMBER, Lines, quoted
+from ._problem import Problem
+from ._records import RECORDS
+from ._tagged_parse import TaggedOptions
+from ._tagged_read import read_tagged
+from ._tagged_write import write_tagged
+from ._trajectories import TRAJECTORIES, read_trajectory, write_trajectory
+
+FORMATS = ("g2o", "toro", "bal", *TRAJECTORIES)
+_EXTENSIONS = {f".{name}": name for name in FORMATS} | {".graph": "toro", ".csv": "euroc"}
+
+
+def _is_title(text: str) -> bool:
+    """Prose or a header, rather than a record, whether sound, damaged or of an unknown tag."""
+    first, *rest = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', "").strip())
+    numbers = sum(bool(NUMBER.fullmatch(field)) for field in rest)
+    mostly_numbers = 2 * numbers > len(rest)
+    if NUMBER.fullmatch(first):
+        return not mostly_numbers and bool(rest)
+    if first.upper() in (*RECORDS, "FIX"):
+        return not mostly_numbers and bool(rest) and not rest[0][:1].isdigit()
+    tag_like = re.fullmatch(r"[A-Za-z]\w*[_:]\w[\w:]*|[A-Z][A-Z\d]+", first) and mostly_numbers
+    return not (tag_like or (mostly_numbers and numbers > 3))
+
+
+def _without_title(lines: Lines) -> Lines:
+    if len(lines.texts) == 1 or not _is_title(lines.texts[0]):
+        return lines
+    lines.place.warn(
+        np.array(lines.numbers[:1]), f"skipped a title line, {quoted(lines.texts[0].strip())}"
+    )
+    return lines.replaced(lines.texts[1:], lines.numbers[1:])
+
+
+def _recognise(lines: Lines) -> str:
+    text = lines.texts[0].replace('"', "").strip()
+    fields = text.split()
+    if not re.match(r"[-+.,\d]|(nan|inf)\b", text, re.I):
+        return "g2o"
+    if ";" in text or (text.count(",") >= 7 and not all(map(NUMBER.fullmatch, fields))):
+        return "euroc"
+    if len(fields) > 7 and re.fullmatch(r"\d{16,}", fields[0]):
+        return "euroc"
+    if len(fields) in (8, 12):
+        return "tum" if len(fields) == 8 else "kitti"
+    if len(fields) >= 3 and all(re.fullmatch(r"[-+]?\d+", field) for field in fields[:3]):
+        return "bal"
+    cause = f"too few or too many fields for a known format: found {len(fields)}"
+    raise lines.place.error(
+        lines.numbers[0], f"{cause}, where BAL's header has 3, TUM 8 and KITTI 12"
+    )
+
+
+def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def read(
+    source: Source,
+    *,
+    format: str | None = None,
+    error: Literal["log", "g2o"] = "log",
+    skip_unknown: bool = False,
+    default_information: Any = None,
+    edge2_order: Literal["auto", "toro", "g2o"] = "auto",
+    equiv: Literal["merge", "ignore"] = "merge",
+    limits: Limits | None = None,
+) -> Problem:
+    """Read a g2o, TORO, BAL, TUM, KITTI or EuRoC file, plain or compressed with gzip or bzip2.
+
+    Rows are sorted by id, and vertices that the file lacks are chained from its edges. The lowest
+    pose is fixed, unless the file has `FIX` lines or priors. The precision is JAX's default.
+
+    Args:
+        source: A path, "-" for standard input, or a file object.
+        format: By default it is recognised from the content.
+        error: What Ω weights in SE2 and SE3 edges: the log, or g2o's own error.
+        skip_unknown: Skip lines with unknown tags, with a warning.
+        default_information: Ω for edges that have none: a matrix, or a multiple of the identity.
+        edge2_order: The order of Ω in `EDGE2` records; "auto" takes the positive definite one.
+        equiv: Whether `EQUIV` records merge their two poses into one.
+        limits: On size, line length and declared counts.
+
+    Raises:
+        FormatError: For broken content, naming the file, the line and the cause.
+    """
+    is_g2o(error)
+    _require_choice("format", format, (None, *FORMATS))
+    _require_choice("edge2_order", edge2_order, ("auto", "toro", "g2o"))
+    _require_choice("equiv", equiv, ("merge", "ignore"))
+    place, limits = place_of(source), limits or Limits()
+    lines = _without_title(Lines.of(read_text(source, place, limits), place))
+    format = format or _recognise(lines)
+    if format == "bal":
+        if len(lines.texts[0].split()) < 3:
+            raise place.error(lines.numbers[0], "too few fields: a BAL header has three counts")
+        return read_bal(lines, limits)
+    if format in TRAJECTORIES:
+        return read_trajectory(lines, format)
+    return read_tagged(
+        lines, TaggedOptions(error, skip_unknown, default_information, edge2_order, equiv)
+    )
+
+
+def output_format(target: Source, problem: Problem, format: str | None) -> str:
+    _require_choice("format", format, (None, *FORMATS))
+    name = os.fspath(target) if isinstance(target, str | os.PathLike) else ""
+    suffix = Path(re.sub(r"\.(gz|bz2)$", "", name.lower())).suffix
+    found = (
+        format or _EXTENSIONS.get(suffix) or (problem.format if suffix in ("", ".txt") else None)
+    )
+    if found is None:
+        known = ", ".join(_EXTENSIONS)
+        raise FormatError(
+            f"cannot tell the format of {name or 'a stream'}: end its name in {known}, or name a format"
+        )
+    return found
+
+
+def _matching(problem: Problem, values: Values | None) -> Values:
+    def checked(given: Values) -> Values:
+        return {name: checked_batch(name, batch) for name, batch in given.items()}
+
+    own = checked(problem.values)
+    given = own if values is None else checked(values)
+    shapes = [jax.tree.map(lambda leaf: leaf.shape, x) for x in (own, given)]
+    for name in own.keys() | given.keys():
+        expected, found = (jax.tree.flatten(x.get(name)) for x in shapes)
+        if expected != found:
+            raise ValueError(
+                f"values[{name!r}] does not have the type and the rows of the problem's"
+            )
+    problem.graph._bind(given)
+    return given
+
+
+def write(
+    target: Source, problem: Problem, values: Values | None = None, *, format: str | None = None
+) -> None:
+    """Write a problem with these values, by default its own. A path is replaced atomically.
+
+    The format follows the extension: .g2o, .graph or .toro, .bal, .tum, .kitti, .csv or .euroc,
+    then .gz or .bz2 to compress. With .txt or none, it is the format that was read. Whatever was
+    read and not changed keeps every bit. Trajectory formats take the poses alone.
+
+    Raises:
+        FormatError: If the format cannot hold a factor or a variable. Nothing is written then.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"expected a jg.Problem, such as jg.Problem(graph, values), got {type(problem).__name__}"
+        )
+    write_text(target, render(problem, values, output_format(target, problem, format)))
+
+
+def render(problem: Problem, values: Values | None, format: str) -> str:
+    values = _matching(problem, values)
+    if format == "bal":
+        lines = write_bal(problem, values)
+    elif format in TRAJECTORIES:
+        lines = write_trajectory(problem, values, format)
+    else:
+        lines = write_tagged(problem, values, format)
+    return "\n".join(lines) + "\n"

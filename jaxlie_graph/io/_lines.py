@@ -1,0 +1,115 @@
+"""From text to tables of numbers, with the line of anything that is wrong."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import numpy as np
+
+from ._errors import Place
+
+NUMBER = re.compile(
+    r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.ASCII | re.I
+)
+_ID = re.compile(r"\+?\d{1,20}", re.ASCII)
+_LARGEST = 1e150  # squares stay finite
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """The lines that hold something besides comments, and their numbers in the file."""
+
+    place: Place
+    texts: list[str]
+    numbers: list[int]
+    open_ended: int  # the last line's number, if no line end follows it
+
+    @classmethod
+    def of(cls, text: str, place: Place) -> Self:
+        open_ended = 0 if text.endswith("\n") else text.count("\n") + 1
+        if "#" in text or "%" in text or "//" in text:
+            text = re.sub(r"(#|%|//).*", "", text)
+        lines = text.split("\n")
+        # A spreadsheet saves an empty row as its separators.
+        numbers = [k for k, line in enumerate(lines, 1) if line.strip(" \t\f\v\xa0,;")]
+        numbers = [k for k in numbers if not lines[k - 1].isspace()]
+        if not numbers:
+            raise place.error(None, "the file is empty: it has no records")
+        return cls(place, [lines[k - 1] for k in numbers], numbers, open_ended)
+
+    def replaced(self, texts: list[str], numbers: list[int] | None = None) -> Self:
+        return dataclasses.replace(
+            self, texts=texts, numbers=self.numbers if numbers is None else numbers
+        )
+
+    def with_decimal_points(self) -> Self:
+        """Read commas as decimal marks, unless the file has points too."""
+        commas = [k for k, text in zip(self.numbers, self.texts, strict=True) if "," in text]
+        if not commas:
+            return self
+        if any("." in text for text in self.texts):
+            raise self.place.error(
+                commas[0], "a comma, in a file whose numbers have decimal points"
+            )
+        return self.replaced([re.sub(r",(?=\d)", ".", text) for text in self.texts])
+
+    def table(self, what: str, ids: int, floats: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each line as `ids` unsigned 64-bit integers, then `floats` finite numbers."""
+        layout = np.dtype([("ids", np.uint64, (ids,)), ("floats", np.float64, (floats,))])
+        try:
+            rows = (
+                np.loadtxt(self.texts, layout, comments=None, ndmin=1) if all(self.texts) else None
+            )
+        except (ValueError, OverflowError):
+            rows = None
+        if rows is None:
+            rows = np.array(
+                [self._row(k, what, ids, floats) for k in range(len(self.texts))], layout
+            )
+        self.require_finite(rows["floats"], np.array(self.numbers))
+        return rows["ids"].copy(), rows["floats"].copy()
+
+    def require_finite(self, rows: np.ndarray, lines: np.ndarray) -> None:
+        self.place.refuse(lines[~np.isfinite(rows).all(axis=1)], "a number is NaN or infinite")
+        self.place.refuse(
+            lines[(np.abs(rows) > _LARGEST).any(axis=1)], f"a number is beyond {_LARGEST:g}"
+        )
+
+    def _row(self, k: int, what: str, ids: int, floats: int) -> tuple[list[int], list[float]]:
+        fields, line = self.texts[k].split(), self.numbers[k]
+        if len(fields) != ids + floats:
+            few = len(fields) < ids + floats
+            cause = f"too {'few' if few else 'many'} fields: {what} needs {ids + floats}, found {len(fields)}"
+            raise self.place.error(
+                line, cause + ("; the file is cut off" if few and line == self.open_ended else "")
+            )
+        return [self.identifier(f, line) for f in fields[:ids]], [
+            self.number(f, line) for f in fields[ids:]
+        ]
+
+    def identifier(self, field: str, line: int) -> int:
+        if not _ID.fullmatch(field) or int(field) >= 2**64:
+            raise self.place.error(
+                line, f"expected a whole number from 0 to 2⁶⁴ − 1, found {quoted(field)}"
+            )
+        return int(field)
+
+    def number(self, field: str, line: int) -> float:
+        if not NUMBER.fullmatch(field) or "," in field:
+            cut = "; the file may be cut off" if line == self.open_ended else ""
+            raise self.place.error(line, f"expected a number, found {quoted(field)}{cut}")
+        return float(field)
+
+
+def format_rows(
+    prefix: str, *columns: Sequence | np.ndarray, separator: str = " "
+) -> Iterable[str]:
+    """Lines from 2-D blocks side by side. Each float is the shortest text that reads back exactly."""
+    blocks = (block.tolist() if isinstance(block, np.ndarray) else block for block in columns)
+    for parts in zip(*blocks, strict=True):
+        yield prefix + separator.join([str(x) for part in parts for x in part])

@@ -1,0 +1,119 @@
+"""Sorting the lines of a tagged file into tables."""
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+
+from ..graph._noise import cholesky
+from ._lines import Lines, format_rows, quoted
+from ._records import EDGE2_IN_G2O_ORDER, EDGES, RECORDS, Record, Table, from_upper, to_upper
+
+FIX = Record("FIX", "FIX", "g2o", 1, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class TaggedOptions:
+    error: Literal["log", "g2o"]
+    skip_unknown: bool
+    default_information: Any
+    edge2_order: Literal["auto", "toro", "g2o"]
+    equiv: Literal["merge", "ignore"]
+
+
+def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
+    groups: dict[str, tuple[list[str], list[int]]] = {}
+    for text, number in zip(lines.texts, lines.numbers, strict=True):
+        tag, *rest = text.split(None, 1)
+        texts, numbers = groups.setdefault(tag.upper(), ([], []))
+        texts.append(rest[0] if rest else "")
+        numbers.append(number)
+
+    unknown = [tag for tag in groups if tag not in RECORDS and tag != "FIX"]
+    if unknown and not options.skip_unknown:
+        line = groups[unknown[0]][1][0]
+        cut = line == lines.open_ended and any(tag.startswith(unknown[0]) for tag in RECORDS)
+        hint = (
+            "the file is cut off"
+            if cut
+            else "skip such lines with skip_unknown=True or --skip-unknown"
+        )
+        raise lines.place.error(line, f"unknown tag {quoted(unknown[0])}; {hint}")
+    skipped = np.array([number for tag in unknown for number in groups.pop(tag)[1]])
+    lines.place.warn(
+        skipped, f"skipped lines with the unknown tags {', '.join(map(quoted, unknown[:5]))}"
+    )
+    if not groups:
+        raise lines.place.error(None, "the file has no known records")
+
+    # The decimal mark is a property of the whole file.
+    known = lines.replaced(*([x for group in groups.values() for x in group[k]] for k in (0, 1)))
+    texts = iter(known.with_decimal_points().texts)
+    return [
+        _table(tag, lines.replaced([next(texts) for _ in numbers], numbers), options)
+        for tag, (_, numbers) in groups.items()
+    ]
+
+
+def _table(tag: str, lines: Lines, options: TaggedOptions) -> Table:
+    if tag == "FIX":  # one or more ids a line
+        pairs = [
+            (f, k)
+            for text, k in zip(lines.texts, lines.numbers, strict=True)
+            for f in text.split() or [""]
+        ]
+        lines = lines.replaced([field for field, _ in pairs], [k for _, k in pairs])
+    record = RECORDS.get(tag, FIX)
+    bare = _bare_rows(record, lines, options)
+    if bare.any():
+        lines = _with_default_information(record, lines, bare, options.default_information)
+    table = Table(record, *lines.table(tag, record.ids, record.floats), np.array(lines.numbers))
+    return _choose_edge2_order(table, bare, options) if tag in ("EDGE2", "EDGE") else table
+
+
+def _bare_rows(record: Record, lines: Lines, options: TaggedOptions) -> np.ndarray:
+    """Which edges end after their measurement. Without a default, that is an error."""
+    if record.meaning not in EDGES or record.tag == "BR":
+        return np.zeros(len(lines.texts), bool)
+    edge = EDGES[record.meaning]
+    fields = record.ids + record.floats - (edge.size - edge.measured_size)
+    if options.default_information is not None:
+        return np.array([len(text.split()) == fields for text in lines.texts])
+    if len(lines.texts[0].split()) == fields:
+        hint = "supply one with default_information= or --default-information"
+        raise lines.place.error(
+            lines.numbers[0], f"too few fields: {record.tag} has no information matrix; {hint}"
+        )
+    return np.zeros(len(lines.texts), bool)
+
+
+def _with_default_information(
+    record: Record, lines: Lines, bare: np.ndarray, default: Any
+) -> Lines:
+    edge, matrix = EDGES[record.meaning], np.asarray(default, np.float64)
+    matrix = matrix * np.eye(edge.error_size) if matrix.ndim == 0 else matrix
+    if matrix.shape != (edge.error_size,) * 2:
+        cause = f"{record.tag} needs a default information of side {edge.error_size}, got shape {matrix.shape}"
+        raise lines.place.error(lines.numbers[bare.argmax()], cause)
+    upper = to_upper(matrix[np.ix_(edge.axis_order, edge.axis_order)])
+    spelled = record.from_meaning(np.hstack([np.ones(edge.measured_size), upper])[None])
+    (tail,) = format_rows(" ", spelled[:, -len(upper) :])
+    return lines.replaced(
+        [text + tail * short for text, short in zip(lines.texts, bare.tolist(), strict=True)]
+    )
+
+
+def _choose_edge2_order(table: Table, bare: np.ndarray, options: TaggedOptions) -> Table:
+    """The order under which more of the matrices are positive definite; TORO's in a tie."""
+    toro, g2o = (
+        cholesky(from_upper(n[~bare, 3:]))[1].sum() for n in (table.converted(), table.numbers)
+    )
+    if options.edge2_order == "toro" or (options.edge2_order == "auto" and toro >= g2o):
+        return table
+    numbers = np.where(bare[:, None], table.converted(), table.numbers)
+    return Table(
+        dataclasses.replace(EDGE2_IN_G2O_ORDER, tag=table.record.tag),
+        table.ids,
+        numbers,
+        table.lines,
+    )

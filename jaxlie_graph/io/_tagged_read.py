@@ -1,0 +1,263 @@
+"""From the tables of a tagged file to a problem."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import as_float
+from ..estimation._initialize import complete
+from ..estimation._topology import label_components
+from ..graph import Factor, Graph, Noise, Rows, Values, Var
+from ..graph._noise import information_root
+from ._errors import Place
+from ._kinds import KINDS, POINT2, POSE3, SIMILARITY, Kind, variable_names
+from ._lines import Lines
+from ._problem import Problem
+from ._records import EDGES, OFFSET, VERTICES, Table, from_upper
+from ._tagged_parse import TaggedOptions, parse_tables
+
+_TEXT_ROUNDING = 1e-9
+
+
+class Joined(NamedTuple):
+    """All the lines of one meaning in the file's order, with g2o's numbers."""
+
+    ids: np.ndarray
+    numbers: np.ndarray
+    lines: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class TaggedSource:
+    """What the writer needs to give back the file's own numbers."""
+
+    tables: list[Table]
+    graph: Graph
+    values: Values
+    ids: dict[str, np.ndarray]
+    edge_lines: list[np.ndarray]  # for each factor
+    aliases: dict[int, int]  # ids that EQUIV merged away, and the pose that each became
+
+
+def _check_quaternions(table: Table, place: Place) -> None:
+    meaning = table.record.meaning
+    kind = EDGES[meaning].measured if meaning in EDGES else VERTICES.get(meaning)
+    if table.record.format == "g2o" and (kind is POSE3 or meaning == OFFSET):
+        place.refuse(
+            table.lines[np.linalg.norm(table.numbers[:, 3:7], axis=1) < 1e-6], "a zero quaternion"
+        )
+    if kind is SIMILARITY:
+        place.refuse(table.lines[np.abs(table.numbers[:, 6]) > 80], "a log-scale beyond ±80")
+
+
+def _join(tables: list[Table], place: Place) -> dict[str, Joined]:
+    meanings: dict[str, list[Joined]] = {}
+    for table in tables:
+        _check_quaternions(table, place)
+        numbers = table.converted()
+        usable = (np.abs(numbers) < 1e150).all(axis=1)
+        place.refuse(table.lines[~usable], "the covariance or deviation is not positive")
+        meanings.setdefault(table.record.meaning, []).append(
+            Joined(table.ids, numbers, table.lines)
+        )
+    joined = {}
+    for meaning, parts in meanings.items():
+        whole = Joined(*map(np.concatenate, zip(*parts, strict=True)))
+        joined[meaning] = Joined(*(x[np.argsort(whole.lines, kind="stable")] for x in whole))
+    return joined
+
+
+def _defined_once(rows: Joined, place: Place) -> Joined:
+    """Sorted by id. A repeat must be identical."""
+    ids, first, inverse = np.unique(rows.ids[:, 0], return_index=True, return_inverse=True)
+    for k in np.flatnonzero((rows.numbers != rows.numbers[first[inverse]]).any(axis=1))[:1]:
+        earlier = rows.lines[first[inverse[k]]]
+        raise place.error(
+            rows.lines[k], f"id {rows.ids[k, 0]} was defined differently on line {earlier}"
+        )
+    return Joined(ids, rows.numbers[first], rows.lines[first])
+
+
+def has_own_point_ids(tags: set[str]) -> bool:
+    """GTSAM's landmark records number their points apart from the poses."""
+    return bool(tags & {"BR", "LANDMARK"})
+
+
+def _ids_by_kind(
+    joined: dict[str, Joined], own_point_ids: bool, place: Place
+) -> dict[Kind, np.ndarray]:
+    uses: dict[Kind, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for meaning, rows in joined.items():
+        kinds = (
+            EDGES[meaning].kinds
+            if meaning in EDGES
+            else (VERTICES[meaning],)
+            if meaning in VERTICES
+            else ()
+        )
+        for kind, column in zip(kinds, rows.ids.T, strict=False):
+            uses.setdefault(kind, []).append((column, rows.lines))
+        if len(kinds) == 2 and kinds[0] is kinds[1]:
+            place.refuse(
+                rows.lines[rows.ids[:, 0] == rows.ids[:, 1]], "an edge from a node to itself"
+            )
+    found: dict[Kind, tuple[np.ndarray, np.ndarray]] = {}
+    for kind in (kind for kind in KINDS if kind in uses):
+        ids, lines = map(np.concatenate, zip(*uses[kind], strict=True))
+        order = np.argsort(lines, kind="stable")
+        ids, first = np.unique(ids[order], return_index=True)
+        lines = lines[order][first]
+        for other, (other_ids, other_lines) in found.items():
+            both, i, j = np.intersect1d(ids, other_ids, assume_unique=True, return_indices=True)
+            if len(both) and not (own_point_ids and kind is POINT2):
+                k = np.maximum(lines[i], other_lines[j]).argmin()
+                (early, a), (late, b) = sorted(
+                    [(lines[i[k]], kind.name), (other_lines[j[k]], other.name)]
+                )
+                raise place.error(
+                    late, f"id {both[k]} is used as two types: {b} here, and {a} on line {early}"
+                )
+        found[kind] = ids, lines
+    if not found:
+        raise place.error(None, "the file has no vertices or edges")
+    return {kind: ids for kind, (ids, _) in found.items()}
+
+
+class _Nodes:
+    """Turns ids into rows of variables."""
+
+    def __init__(self, ids: dict[Kind, np.ndarray], place: Place) -> None:
+        self.all_ids, self.place = ids, place
+        self.names = variable_names(list(ids))
+        self.row = {kind: np.arange(len(x)) for kind, x in ids.items()}
+        self.ids = dict(ids)
+        self.aliases: dict[int, int] = {}
+
+    def rows(self, kind: Kind, ids: np.ndarray) -> Rows:
+        return Var(self.names[kind])[self.row[kind][np.searchsorted(self.all_ids[kind], ids)]]
+
+    def merge(self, equiv: Joined) -> None:
+        """Each set of equivalent poses becomes its lowest id."""
+        left = np.ones(len(equiv.ids), bool)
+        for kind, ids in self.all_ids.items():
+            here = left & np.isin(equiv.ids, ids).all(axis=1) & bool(kind.group)
+            label = label_components(len(ids), *np.searchsorted(ids, equiv.ids[here]).T)
+            kept, self.row[kind] = np.unique(label, return_inverse=True)
+            self.ids[kind] = ids[kept]
+            merged = ids != ids[label]
+            self.aliases.update(zip(ids[merged].tolist(), ids[label[merged]].tolist(), strict=True))
+            left &= ~here
+        self.place.refuse(
+            equiv.lines[left], "EQUIV must name two poses of one type that the file has"
+        )
+
+    def fixed(self, fix: Joined) -> list[Rows]:
+        found, left = [], np.ones(len(fix.ids), bool)
+        for kind, ids in self.all_ids.items():
+            here = left & np.isin(fix.ids[:, 0], ids)
+            found.append(self.rows(kind, fix.ids[here, 0]))
+            left &= ~here
+        for k in np.flatnonzero(left)[:1]:
+            raise self.place.error(
+                fix.lines[k], f"FIX names id {fix.ids[k, 0]}, which the file does not have"
+            )
+        return found
+
+
+def default_fixed(
+    graph_factors: list[Factor], ids: dict[str, np.ndarray], poses: list[str]
+) -> list[Rows]:
+    """The lowest pose, unless priors tie the graph to the world."""
+    if not poses or any(len(factor.variables) == 1 for factor in graph_factors):
+        return []
+    name = min(poses, key=lambda key: int(ids[key].min()))
+    return [Var(name)[ids[name].argmin()]]
+
+
+def _offsets(rows: Joined, offsets: Joined | None, place: Place) -> Any:
+    known = np.zeros(0, np.uint64) if offsets is None else offsets.ids
+    for k in np.flatnonzero(~np.isin(rows.ids[:, -1], known))[:1]:
+        raise place.error(rows.lines[k], f"no {OFFSET} defines the parameter {rows.ids[k, -1]}")
+    return offsets and POSE3.decode(offsets.numbers[np.searchsorted(known, rows.ids[:, -1])])
+
+
+def _factor(
+    meaning: str, rows: Joined, nodes: _Nodes, offsets: Joined | None, error: str
+) -> tuple[Factor, np.ndarray]:
+    """The factor, and the lines whose information is indefinite."""
+    edge, numbers = EDGES[meaning], rows.numbers
+    measured, order = numbers[:, : edge.measured_size], edge.axis_order
+    information = from_upper(numbers[:, edge.measured_size :])
+    information = information[:, order][:, :, order] if edge.measured is SIMILARITY else information
+    root, indefinite = information_root(information, _TEXT_ROUNDING)
+    with np.errstate(over="ignore"):
+        options: dict[str, Any] = {"noise": Noise(as_float(root), 2)}
+        value = (
+            as_float(measured) if isinstance(edge.measured, int) else edge.measured.decode(measured)
+        )
+    if edge.with_offset:
+        options["offset"] = _offsets(rows, offsets, nodes.place)
+    if len(edge.residuals) > 1 and edge.measured is not SIMILARITY:
+        options["error"] = error
+    variables = map(nodes.rows, edge.kinds, rows.ids.T)
+    return edge.make(*variables, value, **options), rows.lines[indefinite]
+
+
+def _warn_of_float32(joined: dict[str, Joined], place: Place) -> None:
+    lines, reach = [np.zeros(0, int)], [np.zeros(0)]
+    for meaning, rows in joined.items():
+        kinds = EDGES[meaning].kinds if meaning in EDGES else [VERTICES.get(meaning)]
+        if len(kinds) == 1 and kinds[0]:
+            lines.append(rows.lines)
+            reach.append(np.abs(rows.numbers[:, : kinds[0].dimension]).max(axis=1))
+    place.warn_of_float32(np.concatenate(lines), np.concatenate(reach))
+
+
+def read_tagged(lines: Lines, options: TaggedOptions) -> Problem:
+    place, tables = lines.place, parse_tables(lines, options)
+    joined = _join(tables, place)
+    nodes = _Nodes(
+        _ids_by_kind(joined, has_own_point_ids({t.record.tag for t in tables}), place), place
+    )
+    if "EQUIV" in joined and options.equiv == "merge":
+        nodes.merge(joined["EQUIV"])
+
+    values, known = {}, {}
+    for meaning, kind in (
+        (meaning, kind) for meaning, kind in VERTICES.items() if kind in nodes.ids
+    ):
+        numbers = np.tile(kind.zero, (len(nodes.ids[kind]), 1))
+        given = known[nodes.names[kind]] = np.zeros(len(numbers), bool)
+        if meaning in joined:
+            vertices = _defined_once(joined[meaning], place)
+            # Of merged poses, the lowest id's value counts.
+            rows, first = np.unique(nodes.rows(kind, vertices.ids).index, return_index=True)
+            numbers[rows], given[rows] = vertices.numbers[first, : kind.size], True
+        values[nodes.names[kind]] = kind.decode(numbers)
+
+    offsets = _defined_once(joined[OFFSET], place) if OFFSET in joined else None
+    edges = {meaning: joined[meaning] for meaning in EDGES if meaning in joined}
+    made = [
+        _factor(meaning, rows, nodes, offsets, options.error) for meaning, rows in edges.items()
+    ]
+    factors = [factor for factor, _ in made]
+    ids = {nodes.names[kind]: x for kind, x in nodes.ids.items()}
+    poses = [name for kind, name in nodes.names.items() if kind.group]
+    graph = Graph(
+        factors,
+        nodes.fixed(joined["FIX"]) if "FIX" in joined else default_fixed(factors, ids, poses),
+    )
+
+    place.warn(
+        np.concatenate([np.zeros(0, int), *(bad for _, bad in made)]),
+        "indefinite information matrices were replaced by the nearest semi-definite ones",
+    )
+    _warn_of_float32(joined, place)
+    if not all(given.all() for given in known.values()):
+        values = complete(graph, values, known)
+    source = TaggedSource(
+        tables, graph, dict(values), ids, [rows.lines for rows in edges.values()], nodes.aliases
+    )
+    format = "toro" if any(table.record.format == "toro" for table in tables) else "g2o"
+    return Problem(graph, values, ids, format=format, _source=source)

@@ -1,0 +1,130 @@
+"""TUM, KITTI and EuRoC trajectories: sensor-to-world poses, one a line."""
+
+import dataclasses
+import decimal
+import re
+
+import jax
+import numpy as np
+
+from ..graph import Graph, Values
+from ..groups import SE2, SE3, Sim3
+from ._errors import FormatError
+from ._kinds import POSE3, unchanged_rows
+from ._lines import Lines, format_rows
+from ._problem import Problem, as_ids
+
+TRAJECTORIES = ("tum", "kitti", "euroc")
+_XYZW_FROM_WXYZ, _WXYZ_FROM_XYZW = [0, 1, 2, 4, 5, 6, 3], [0, 1, 2, 6, 3, 4, 5]
+_EUROC_HEADER = "#timestamp [ns],p_x [m],p_y [m],p_z [m],q_w [],q_x [],q_y [],q_z []"
+
+
+@dataclasses.dataclass(frozen=True)
+class _TrajectorySource:
+    format: str
+    numbers: np.ndarray  # each line's, without its time
+    exact: np.ndarray  # as x y z qx qy qz qw
+    poses: SE3
+
+
+def _from_kitti(numbers: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return POSE3.encode(SE3.from_matrix(numbers.reshape(-1, 3, 4)))
+
+
+def _to_kitti(poses: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.array(POSE3.decode(poses).as_matrix())[:, :3].reshape(-1, 12)
+
+
+def _csv_fields(lines: Lines) -> Lines:
+    """Commas separate, unless semicolons or tabs do."""
+    texts = [text.replace('"', "").strip().rstrip(",;") for text in lines.texts]
+    separator = (
+        ";" if ";" in texts[0] else "," if not re.search(r"[^,\s]\s+[^,\s]", texts[0]) else None
+    )
+    if separator:
+        empty = re.compile(rf"(^|{separator})\s*{separator}")
+        for text, line in zip(texts, lines.numbers, strict=True):
+            if empty.search(text):
+                raise lines.place.error(line, "a field is empty")
+        texts = [text.replace(separator, " ") for text in texts]
+    return lines.replaced(texts)
+
+
+def read_trajectory(lines: Lines, format: str) -> Problem:
+    lines = (_csv_fields(lines) if format == "euroc" else lines).with_decimal_points()
+    place, at, times = lines.place, np.array(lines.numbers), None
+    if format == "kitti":
+        _, numbers = lines.table("a KITTI pose", 0, 12)
+        turn = np.clip(numbers.reshape(-1, 3, 4)[:, :, :3], -2, 2)
+        skewed = np.abs(turn @ turn.mT - np.eye(3)).max(axis=(1, 2)) > 0.05
+        place.refuse(at[skewed | (np.linalg.det(turn) < 0)], "the matrix is not a rotation")
+        exact = _from_kitti(numbers)
+    elif format == "tum":
+        _, numbers = lines.table("a TUM pose", 0, 8)
+        times, numbers = numbers[:, 0], numbers[:, 1:]
+        exact = numbers
+    else:
+        stamps, numbers = lines.table(
+            "this EuRoC file's pose", 1, max(len(lines.texts[0].split()) - 1, 7)
+        )
+        times, exact = as_ids(stamps[:, 0]), numbers[:, _XYZW_FROM_WXYZ]
+    place.refuse(at[np.linalg.norm(exact[:, 3:], axis=1) < 1e-6], "a zero quaternion")
+    place.warn_of_float32(at, np.abs(exact[:, :3]).max(axis=1))
+    poses = POSE3.decode(exact)
+    source = _TrajectorySource(format, numbers, exact, poses)
+    return Problem(Graph([]), {"pose": poses}, timestamps=times, format=format, _source=source)
+
+
+def _poses(values: Values, format: str) -> tuple[str, SE3]:
+    batches = {name: getattr(batch, "pose", batch) for name, batch in values.items()}
+    found = [(name, x) for name, x in batches.items() if isinstance(x, SE2 | SE3 | Sim3)]
+    if len(found) != 1:
+        raise FormatError(f"{format} holds one variable of poses, but the values have {len(found)}")
+    ((name, x),) = found
+    return name, SE3.from_se2(x) if isinstance(x, SE2) else x.as_se3() if isinstance(x, Sim3) else x
+
+
+def _times(times: np.ndarray, in_nanoseconds: bool, format: str) -> list[list[str]]:
+    """Decimal arithmetic, since nineteen digits do not fit a float."""
+    shift = 9 * ((format == "euroc") - in_nanoseconds)
+    exact = [decimal.Decimal(str(t)).scaleb(shift) for t in times.tolist()]
+    if format == "euroc" and exact and not 0 <= min(exact) <= max(exact) < 2**64:
+        raise FormatError("EuRoC cannot hold these times as 64-bit nanoseconds")
+    return [[str(round(t)) if format == "euroc" else f"{t:f}"] for t in exact]
+
+
+def write_trajectory(problem: Problem, values: Values, format: str) -> list[str]:
+    """Without timestamps, each pose's id stands for its time in seconds."""
+    name, poses = _poses(values, format)
+    numbers = POSE3.encode(poses)
+    if not np.isfinite(numbers).all():
+        raise FormatError(f"{format} cannot hold numbers that are NaN or infinite")
+    source = problem._source if isinstance(problem._source, _TrajectorySource) else None
+    same = np.flatnonzero(unchanged_rows(numbers, POSE3.encode(source.poses)) if source else [])
+    if source:
+        numbers[same] = source.exact[same]
+    numbers = (
+        _to_kitti(numbers)
+        if format == "kitti"
+        else numbers[:, _WXYZ_FROM_XYZW]
+        if format == "euroc"
+        else numbers
+    )
+    if source and source.format == format and len(source.numbers) == len(numbers):
+        numbers = np.hstack([numbers, source.numbers[:, numbers.shape[1] :]])
+        numbers[same] = source.numbers[same]
+    if format == "kitti":
+        return list(format_rows("", numbers))
+
+    stamped = problem.timestamps is not None
+    times = np.asarray(problem.timestamps if stamped else problem.ids[name])
+    if times.shape != (len(numbers),) or not np.isfinite(times).all():
+        raise FormatError(
+            f"{len(numbers)} poses need as many finite timestamps, got shape {times.shape}"
+        )
+    column = _times(times, stamped and times.dtype.kind in "iu", format)
+    if format == "tum":
+        return list(format_rows("", column, numbers))
+    return [_EUROC_HEADER, *format_rows("", column, numbers, separator=",")]

@@ -1,0 +1,268 @@
+"""Pictures, on the caller's matplotlib axes. Needs the `plot` extra.
+
+Each function makes new axes if given none, 3D where the data is, and returns the axes. 3D data on
+2D axes is seen from above.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._arrays import ArrayLike
+from .factors import BalIntrinsics, Camera
+from .graph import Graph, Values
+from .groups import SE2, SE3, Sim3
+
+try:
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+except ImportError as error:
+    raise ImportError("pictures need matplotlib: install jaxlie-graph's `plot` extra") from error
+
+__all__ = ["before_and_after", "cameras", "draw", "ellipses", "landmarks", "trajectory"]
+
+Poses = SE2 | SE3 | Sim3
+_AXIS_COLOURS = ("tab:red", "tab:green", "tab:blue")
+_MOST_SIGHTINGS = 500  # more lines than this hide the map
+
+
+def _axes(ax: Any, dimension: int) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure().add_subplot(projection="3d" if dimension == 3 else None)
+
+
+def _fit(ax: Any, points: ArrayLike) -> np.ndarray:
+    """Coordinates for these axes."""
+    points, size = np.asarray(points, float), 3 if ax.name == "3d" else 2
+    return np.concatenate([points, np.zeros_like(points[..., :1])], axis=-1)[..., :size]
+
+
+def _segments(ax: Any, lines: ArrayLike, **style: Any) -> None:
+    lines = _fit(ax, lines)
+    lines = lines[np.isfinite(lines).all(axis=(1, 2))]
+    if len(lines) and ax.name == "3d":
+        ax.add_collection3d(Line3DCollection(lines, **style))
+    elif len(lines):
+        ax.add_collection(LineCollection(list(lines), **style))
+        ax.autoscale_view()
+
+
+def _positions(batch: Any) -> np.ndarray | None:
+    batch = batch.pose if isinstance(batch, Camera) else batch
+    if isinstance(batch, Poses):
+        start = batch._ROTATION_SIZE
+        return np.asarray(batch.parameters())[:, start : start + batch.space_dim]
+    return (
+        np.asarray(batch)
+        if getattr(batch, "shape", ())[1:] in ((2,), (3,)) and hasattr(batch, "ndim")
+        else None
+    )
+
+
+def _extent(points: np.ndarray) -> float:
+    points = points[np.isfinite(points).all(axis=1)]
+    return (float(np.ptp(points, axis=0).max()) if len(points) else 0.0) or 1.0
+
+
+def trajectory(poses: Poses, ax: Any = None, *, frames: int = 30, **style: Any) -> Any:
+    """A line through poses (n,), with the body axes of up to `frames` of them: x red, y green, z blue."""
+    ax, points = _axes(ax, poses.space_dim), _positions(poses)
+    ax.plot(
+        *_fit(ax, points).T,
+        **{"color": "tab:blue", "linewidth": 0.9, "label": "trajectory"} | style,
+    )
+    if frames and len(poses):
+        rows = np.unique(np.linspace(0, len(poses) - 1, frames).astype(int))
+        size = _extent(points) * (0.08 if len(poses) < 10 else 0.03)
+        for axis, colour in zip(
+            np.asarray(poses[rows].rotation().as_matrix()).T, _AXIS_COLOURS, strict=False
+        ):
+            lines = np.stack([points[rows], points[rows] + size * axis.T], axis=1)
+            _segments(ax, lines, colors=colour, linewidths=1.2, zorder=3)
+    return ax
+
+
+def landmarks(points: ArrayLike, ax: Any = None, **style: Any) -> Any:
+    """Points (n, 2) or (n, 3)."""
+    ax, few = _axes(ax, np.shape(points)[-1]), len(points) < 300
+    usual = {"marker": "*" if few else ".", "markersize": 7 if few else 1.2, "color": "tab:orange"}
+    ax.plot(*_fit(ax, points).T, **usual | {"linestyle": "none", "label": "landmarks"} | style)
+    return ax
+
+
+def cameras(batch: Camera | SE3, ax: Any = None, *, size: float | None = None, **style: Any) -> Any:
+    """A small pyramid for each camera, opening the way that it looks."""
+    poses = batch.pose if isinstance(batch, Camera) else batch
+    ax, centres = _axes(ax, 3), _positions(poses)
+    ahead = -1.0 if isinstance(getattr(batch, "intrinsics", None), BalIntrinsics) else 1.0
+    a, b, c, d = ([0.6 * x, 0.45 * y, ahead] for x, y in ((1, 1), (1, -1), (-1, -1), (-1, 1)))
+    outline = (size or 0.06 * _extent(centres)) * np.array(
+        [[0] * 3, a, b, [0] * 3, c, d, [0] * 3, b, c, d, a]
+    )
+    lines = centres[:, None] + outline @ np.asarray(poses.rotation().as_matrix()).mT
+    _segments(ax, lines, **{"colors": "tab:blue", "linewidths": 0.8, "label": "cameras"} | style)
+    return ax
+
+
+def ellipses(
+    batch: Poses | ArrayLike,
+    covariances: ArrayLike,
+    ax: Any = None,
+    *,
+    sigmas: float = 3.0,
+    **style: Any,
+) -> Any:
+    """The position's ellipse for each pose or point, from the marginals that `covariance` gives.
+
+    On 3D axes, each ellipsoid is drawn as its three principal ellipses.
+    """
+    batch = batch.pose if isinstance(batch, Camera) else batch
+    centres = _positions(batch if isinstance(batch, Poses) else np.asarray(batch))
+    if centres is None or np.ndim(covariances) != 3 or len(covariances) != len(centres):
+        raise ValueError(
+            f"expected poses or points (n,) and covariances (n, dof, dof), got {np.shape(covariances)}"
+        )
+    n = centres.shape[1]
+    ax, spread = _axes(ax, n), np.asarray(covariances, float)[:, :n, :n]
+    if isinstance(batch, Poses):  # from the body frame to the world's
+        linear = np.asarray(batch.as_matrix())[:, :n, :n]
+        spread = linear @ spread @ linear.mT
+    n = n if ax.name == "3d" else 2
+    variances, directions = np.linalg.eigh(np.nan_to_num(spread[:, :n, :n]))
+    radii = sigmas * np.sqrt(np.maximum(variances, 0))[:, None] * directions
+    turn = np.linspace(0, 2 * np.pi, 49)
+    circle = np.stack([np.cos(turn), np.sin(turn)], axis=1)
+    planes = [[0, 1], [0, 2], [1, 2]][: 3 if n == 3 else 1]
+    lines = np.concatenate(
+        [centres[:, None, :n] + circle @ radii[:, :, plane].mT for plane in planes]
+    )
+    _segments(
+        ax, lines, **{"colors": "tab:purple", "linewidths": 0.7, "label": f"{sigmas:g}σ"} | style
+    )
+    return ax
+
+
+def _edges(ax: Any, graph: Graph, values: Values, inliers: Sequence[ArrayLike] | None) -> None:
+    groups: dict[str, list[np.ndarray]] = {"rejected": [], "sightings": [], "loop closures": []}
+    for k, factor in enumerate(graph.factors):
+        ends = factor.variables[:2]
+        points = [_positions(values[v.name]) for v in ends if len(factor)]
+        if len(points) < 2 or any(p is None for p in points):
+            continue
+        lines = np.stack([_fit(ax, p[v.index]) for p, v in zip(points, ends, strict=True)], axis=1)
+        counted = np.ones(len(factor), bool) if factor.mask is None else np.asarray(factor.mask)
+        kept = counted if inliers is None else np.asarray(inliers[k])
+        groups["rejected"].append(lines[counted & ~kept])
+        if all(isinstance(values[v.name], Poses) for v in ends):
+            odometry = (np.abs(ends[0].index - ends[1].index) == 1) & (ends[0].name == ends[1].name)
+            groups["loop closures"].append(lines[kept & ~odometry])
+        elif len(factor) <= _MOST_SIGHTINGS:
+            groups["sightings"].append(lines[kept])
+    for (label, parts), colour in zip(groups.items(), ("tab:red", "0.6", "tab:olive"), strict=True):
+        if parts:
+            lines = np.concatenate(parts)
+            faint = (
+                {"linewidths": 0.4, "alpha": 0.2 if label == "rejected" else 0.7}
+                if len(lines) > 200
+                else {}
+            )
+            _segments(
+                ax, lines, colors=colour, label=label, zorder=1, **{"linewidths": 0.8} | faint
+            )
+
+
+def _dimension(values: Values) -> int:
+    sizes = [p.shape[1] for p in map(_positions, values.values()) if p is not None]
+    if not sizes:
+        raise ValueError("there is nothing to draw: no poses, cameras or 2D or 3D points")
+    return max(sizes)
+
+
+def _frame_the_bulk(ax: Any, values: Values) -> None:
+    """Bundle adjustment leaves some points very far away, so show the cameras and most points."""
+    corners = []
+    for batch in values.values():
+        if (points := _positions(batch)) is not None:
+            margin = 0 if isinstance(batch, Camera) else 3
+            corners += list(np.nanpercentile(_fit(ax, points), [margin, 100 - margin], axis=0))
+    low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+    margin = 0.05 * (high - low).max()
+    ax.set(
+        **{
+            f"{axis}lim": (a - margin, b + margin)
+            for axis, a, b in zip("xyz", low, high, strict=False)
+        }
+    )
+
+
+def draw(
+    graph: Graph,
+    values: Values,
+    ax: Any = None,
+    *,
+    truth: Values | None = None,
+    covariances: dict[str, ArrayLike] | None = None,
+    inliers: Sequence[ArrayLike] | None = None,
+    frames: int = 30,
+    legend: bool = True,
+) -> Any:
+    """A whole problem: trajectories, landmarks, cameras, loop closures and sightings.
+
+    Args:
+        graph: The factors to draw as lines.
+        values: Where everything is.
+        ax: 2D or 3D axes.
+        truth: Values to draw in black behind the others.
+        covariances: For some names, the marginals of all their rows, to draw as 3σ ellipses.
+        inliers: `solve_robust`'s verdicts; rejected rows are red.
+        frames: How many poses of each trajectory show their axes.
+        legend: Whether to add one.
+    """
+    ax = _axes(ax, _dimension(values))
+    _edges(ax, graph, values, inliers)
+    for batch in (truth or {}).values():
+        if (points := _positions(batch)) is not None:
+            style = "k--" if isinstance(batch, Poses) else "k+" if len(points) < 300 else "k,"
+            ax.plot(*_fit(ax, points).T, style, linewidth=0.7, label="ground truth", zorder=1.5)
+    for name, batch in values.items():
+        if isinstance(batch, Camera):
+            cameras(batch, ax, zorder=3)
+        elif isinstance(batch, Poses):
+            trajectory(batch, ax, frames=frames)
+        elif _positions(batch) is not None:
+            landmarks(batch, ax)
+        if covariances and name in covariances:
+            ellipses(batch, covariances[name], ax)
+    if any(isinstance(batch, Camera) for batch in values.values()):
+        _frame_the_bulk(ax, values)
+    ax.set(xlabel="x", ylabel="y", **({"zlabel": "z"} if ax.name == "3d" else {}))
+    ax.set_aspect("equal", adjustable="datalim")
+    if legend:
+        entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        ax.legend(entries.values(), entries.keys(), fontsize="small", loc="upper right")
+    return ax
+
+
+def before_and_after(
+    graph: Graph,
+    before: Values,
+    after: Values,
+    *,
+    titles: Sequence[str] = ("before", "after"),
+    **options: Any,
+) -> Figure:
+    """A new figure with two `draw`s side by side. `options` go to the second."""
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    panels = figure.subplots(
+        1, 2, subplot_kw={"projection": "3d" if _dimension(after) == 3 else None}
+    )
+    draw(graph, before, panels[0], legend=False, frames=options.get("frames", 30))
+    draw(graph, after, panels[1], **options)
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title)
+    return figure

@@ -1,0 +1,89 @@
+"""First-order optimisation on manifolds, with optax."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import PyTree
+from ..graph._manifold import is_manifold, tangent_shape
+
+if TYPE_CHECKING:
+    import optax
+
+
+def _coordinates(params: PyTree) -> PyTree:
+    """Each manifold is at the origin of its own chart."""
+
+    def of(part: Any) -> Any:
+        if not is_manifold(part):
+            return part
+        return jnp.zeros(tangent_shape(part), jax.tree.leaves(part)[0].dtype)
+
+    return jax.tree.map(of, params, is_leaf=is_manifold)
+
+
+def _place(params: PyTree, coordinates: PyTree) -> PyTree:
+    def of(part: Any, x: Any) -> Any:
+        return part.retract(x) if is_manifold(part) else x
+
+    return jax.tree.map(of, params, coordinates, is_leaf=is_manifold)
+
+
+def on_manifold(
+    optimizer: "optax.GradientTransformation",
+) -> "optax.GradientTransformationExtraArgs":
+    """Make an optax optimiser step groups, and your own manifolds, by `retract`.
+
+    Use the result like any other: give `update` the plain `jax.grad` and the parameters, and pass
+    its updates to `optax.apply_updates`. The optimiser sees body-frame tangents in place of each
+    group, and keeps its state in them. As a group's "parameters" it sees the sum of the steps so
+    far, which is what L-BFGS needs; so weight decay pulls a group towards where it started.
+
+    >>> import jax, optax, jaxlie_graph as jg
+    >>> optimizer, turn = jg.on_manifold(optax.sgd(0.5)), jg.SO2.from_radians(1.0)
+    >>> gradient = jax.grad(lambda g: 0.5 * g.as_radians() ** 2)(turn)
+    >>> updates, _ = optimizer.update(gradient, optimizer.init(turn), turn)
+    >>> optax.apply_updates(turn, updates)
+    SO2(theta=0.5)
+    """
+    import optax
+
+    inner = optax.with_extra_args_support(optimizer)
+
+    def update(
+        gradients: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, Any]:
+        if params is None:
+            raise ValueError("on_manifold needs the parameters: update(gradients, state, params)")
+        origin, (inner_state, travelled) = _coordinates(params), state
+        _, pull = jax.vjp(lambda x: _place(params, x), origin)
+        if "grad" in extra:
+            (extra["grad"],) = pull(extra["grad"])
+        if "value_fn" in extra:
+            function = extra["value_fn"]
+            extra["value_fn"] = lambda x, **rest: function(
+                _place(params, _subtract(x, travelled)), **rest
+            )
+        steps, inner_state = inner.update(
+            *pull(gradients), inner_state, jax.tree.map(jnp.add, origin, travelled), **extra
+        )
+
+        def change(part: Any, step: Any) -> Any:
+            return _subtract(part.retract(step), part) if is_manifold(part) else step
+
+        def travel(part: Any, so_far: Any, step: Any) -> Any:
+            return so_far + step if is_manifold(part) else so_far
+
+        travelled = jax.tree.map(travel, params, travelled, steps, is_leaf=is_manifold)
+        return jax.tree.map(change, params, steps, is_leaf=is_manifold), (inner_state, travelled)
+
+    def init(params: PyTree) -> Any:
+        origin = _coordinates(params)
+        return inner.init(origin), jax.tree.map(jnp.zeros_like, origin)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _subtract(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, a, b)
