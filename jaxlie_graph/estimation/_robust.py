@@ -24,7 +24,10 @@ from ._topology import Nodes, counted_rows, label_components
 
 _FALSE_ALARM = 1e-5  # the chance that a sound row is over the gate
 _MAX_ROUNDS = 60
-_MAX_EVICTIONS = 2  # of one row, after which it stays out
+_ENOUGH_ROWS = 10  # to measure the noise on
+_TIGHTEST = 0.01  # the gate is never a smaller fraction of the stated one
+_HORIZON_STEP = 0.7  # each admission lets the predicted variance double
+_ROUND_ITERATIONS = 8
 _BRIDGE_TRIALS = 4
 
 
@@ -80,15 +83,17 @@ class _Search:
         pairs = zip(self.graph.factors, self.split(inside), strict=True)
         return self.graph._with_factors(factor.replace(mask=mask) for factor, mask in pairs)
 
-    def solve(self, inside: np.ndarray, values: Values) -> tuple[Solution, Any]:
+    def solve(
+        self, inside: np.ndarray, values: Values, most: int | None = None
+    ) -> tuple[Solution, Any]:
         analytic = self.solver.jacobians == "analytic"
         lowered = lower(
             self.masked(inside), values, self.solver.linear_solver, analytic=analytic, prune=True
         )
-        return solve_lowered(lowered, values, self.solver, self.progress), lowered
+        return solve_lowered(lowered, values, self.solver, self.progress, most), lowered
 
     def judge(self, inside: np.ndarray, values: Values) -> tuple[Solution, np.ndarray, np.ndarray]:
-        solution, lowered = self.solve(inside, values)
+        solution, lowered = self.solve(inside, values, _ROUND_ITERATIONS)
         found = surprises(lowered, self.graph, solution.values)
         lengths = [n for n in self.lengths if n]
         change, vagueness = (
@@ -96,42 +101,44 @@ class _Search:
         )
         return solution, change, vagueness
 
+    def limit(self, change: np.ndarray, inside: np.ndarray) -> float:
+        """The gate as a multiple of the stated one. Files often misstate their noise severalfold."""
+        sample = self.suspect & inside
+        if sample.sum() < _ENOUGH_ROWS:  # before the first admissions
+            sample = self.suspect & (change < self.gate)
+            return 1.0 if sample.sum() < _ENOUGH_ROWS else min(self.variance(change, sample), 1.0)
+        # Real errors have long tails, so the gate stays well clear of what is already in.
+        ratios = np.sort(change[sample] / self.gate[sample])
+        tail = 4 * ratios[-max(3, len(ratios) // 100)]
+        return max(self.variance(change, sample), min(tail, 1.0))
+
+    def variance(self, change: np.ndarray, sample: np.ndarray) -> float:
+        return max(float(np.median(change[sample] / self.median[sample])), _TIGHTEST)
+
     def grow(self, inside: np.ndarray, values: Values) -> _Outcome:
-        evictions = np.zeros(len(inside), int)
+        strikes, horizon = np.zeros(len(inside), int), 0.0
         for _ in range(_MAX_ROUNDS):
             solution, change, vagueness = self.judge(inside, values)
-            values, ratio = solution.values, change / self.gate
+            values, ratio = solution.values, change / (self.gate * self.limit(change, inside))
             cost = float(solution.cost) + 0.5 * self.gate[self.suspect & ~inside].sum()
             outcome = _Outcome(values, inside, cost)
 
-            # Files often misstate their noise, so measure it on the rows that are in.
-            waiting = self.suspect & ~inside & (evictions < _MAX_EVICTIONS)
-            sample = self.suspect & inside
-            if sample.sum() < 10:
-                sample = waiting & (ratio < 1)
-            variance = np.median(change[sample] / self.median[sample]) if sample.any() else 1.0
-            limit = max(variance, 1.0)
-
             worst = ratio[self.suspect & inside].max(initial=0)
-            if DEBUG:
-                print(
-                    inside.sum(),
-                    (self.suspect & ~inside).sum(),
-                    f"{variance:.3g} worst {worst:.3g} it {solution.iterations} cost {solution.cost:.5g}",
-                    (inside & DEBUG[0]).sum(),
-                )
-            if worst > limit:
+            if worst > 1:
                 # One false row strains its neighbours, so evict only the worst and look again.
-                evicted = self.suspect & inside & (ratio >= max(limit, worst / 4))
-                inside, evictions = inside & ~evicted, evictions + evicted
+                evicted = self.suspect & inside & (ratio > max(1, worst / 10))
+                inside, strikes = inside & ~evicted, strikes + evicted
                 continue
-            passing = waiting & (ratio < min(limit, 4 * variance))
+            # Each eviction raises the bar for coming back, so that the search ends.
+            passing = self.suspect & ~inside & (ratio < 0.3**strikes)
             if not passing.any():
-                passing = waiting & (ratio < limit)
-            if not passing.any():
+                # With no gross error anywhere, what is left out is only the tail of sound noise.
+                if np.all(change[self.suspect] < self.gate[self.suspect]):
+                    outcome = outcome._replace(inside=self.counted)
                 break
-            bound = max(np.median(vagueness[passing] / self.size[passing]), 1.0)
-            inside = inside | (passing & (vagueness / self.size <= bound))
+            vagueness = vagueness / self.size
+            horizon = max(horizon + _HORIZON_STEP, np.quantile(vagueness[passing], 0.25))
+            inside = inside | (passing & (vagueness <= horizon))
         return outcome
 
     def bridges(self, inside: np.ndarray, seed: int) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..graph._term import Row, count_rows, repeat_last
 from ..linear import BlockMatrix, solve_semidefinite
 from ..solver._system import Lowered, System
 
-_DRAWS = 48
+_DRAWS = 32
 
 
 def _whitened(row: Row, variables: Any) -> Array:

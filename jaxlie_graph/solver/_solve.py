@@ -55,11 +55,16 @@ def solve(
 
 
 def solve_lowered(
-    lowered: Lowered, values: Values, solver: Solver, progress: Progress | None = None
+    lowered: Lowered,
+    values: Values,
+    solver: Solver,
+    progress: Progress | None = None,
+    most: int | None = None,
 ) -> Solution:
+    """`most` stops a concrete solve sooner than its solver would, with no new compilation."""
     if lowered.device is not None and not isinstance(solver.derivative, Unrolled):
         with jax.default_device(lowered.device):
-            return finish(lowered, values, *_solve_concrete(solver, lowered, progress))
+            return finish(lowered, values, *_solve_concrete(solver, lowered, progress, most))
     if progress is not None:
         raise ValueError("progress works only outside JAX's transforms, and not with Unrolled")
     return finish(lowered, values, *solve_traced(search, solver, lowered.system, lowered.values))
@@ -97,18 +102,21 @@ def finish(
 _advance = jax.jit(advance, static_argnums=0)
 
 
-def _solve_concrete(solver: Solver, lowered: Lowered, progress: Progress | None) -> tuple[Any, ...]:
+def _solve_concrete(
+    solver: Solver, lowered: Lowered, progress: Progress | None, most: int | None
+) -> tuple[Any, ...]:
     """Progress comes from pausing the loop: a callback inside it would defeat JAX's disk cache."""
     state = first_state(solver, lowered.values, lowered.dtype)
+    limit = min(solver._limit, most or solver._limit)
     while True:
-        until = min(int(state.iteration) + 1, solver._limit) if progress else solver._limit
+        until = min(int(state.iteration) + 1, limit) if progress else limit
         state = _advance(solver, lowered.system, lowered.values, state, np.int32(until))
         if progress:
             state = jax.tree.map(
                 np.asarray, state
             )  # as the first state, so nothing is traced again
             progress(int(state.iteration), float(state.cost))
-        if until == solver._limit or int(state.status) != RUNNING:
+        if until == limit or int(state.status) != RUNNING:
             state = jax.device_put(state) if progress else state
             initial = jax.device_put(np.asarray(state.history)[0])
             return state.values, state.cost, initial, state, np.int32(0)

@@ -1,0 +1,68 @@
+"""False loop closures on generated graphs."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlie_graph as jg
+
+pose, point = jg.Var("pose"), jg.Var("point")
+
+
+@functools.cache
+def clean(name):
+    problem = (jg.simulate.city(800) if name == "city" else jg.simulate.sphere(12, 30)).problem
+    return problem, jg.solve(problem.graph, jg.initialize(problem.graph, problem.values))
+
+
+@pytest.mark.parametrize("kind", ["random", "local", "grouped"])
+@pytest.mark.parametrize("name", ["city", pytest.param("sphere", marks=pytest.mark.slow)])
+def test_false_closures_are_rejected(name, kind):
+    problem, best = clean(name)
+    spoiled = jg.simulate.add_false_closures(problem, 60, kind)
+    result = jg.solve_robust(spoiled.graph, spoiled.values)
+    (kept,) = result.inliers
+    # A claim that two poses coincide may happen to be true.
+    false = np.asarray(spoiled.graph.squared_errors(best.values)[0]) > 60
+    assert false[-60:].sum() > 50
+    assert not kept[false].any()
+    assert kept[:-60].mean() > 0.99
+    assert problem.graph.cost(result.solution.values) < 1.02 * best.cost
+    np.testing.assert_allclose(result.graph.cost(result.solution.values), result.solution.cost)
+
+
+def test_a_clean_graph_keeps_everything_and_trusted_rows_stay():
+    problem, _ = clean("city")
+    assert jg.solve_robust(problem.graph, problem.values).inliers[0].all()
+    spoiled = jg.simulate.add_false_closures(problem, 1)
+    assert jg.solve_robust(spoiled.graph, spoiled.values, trusted=[True]).inliers[0].all()
+    with pytest.raises(ValueError, match="trusted"):
+        jg.solve_robust(spoiled.graph, spoiled.values, trusted=[[True]])
+    with pytest.raises(TypeError, match="transform"):
+        jax.jit(jg.solve_robust)(problem.graph, problem.values)
+
+
+def test_two_trajectories_joined_only_by_closures():
+    problem, _ = clean("city")
+    (edges,) = jg.simulate.add_false_closures(problem, 30).graph.factors
+    cut = jg.Graph([edges.select(np.arange(len(edges)) != 400)], [pose[0]])
+    (kept,) = jg.solve_robust(cut, problem.values).inliers
+    assert kept[:-30].mean() > 0.99
+    assert kept[-30:].sum() <= 1
+
+
+def test_wrong_sightings():
+    problem, truth = jg.simulate.city(200)
+    rng = np.random.default_rng(0)
+    points, seer, seen = rng.uniform(0, 15, (20, 2)), np.arange(200), np.arange(200) % 20
+    measured = np.asarray(truth["pose"].apply_inverse(points[seen])) + 0.1 * rng.normal(
+        size=(200, 2)
+    )
+    wrong = seer % 23 == 5
+    measured[wrong] += 6
+    sightings = jg.pose_point(pose[seer], point[seen], measured, noise=jg.Noise.sigma(0.1))
+    graph = jg.Graph([*problem.graph.factors, sightings], [pose[0]])
+    result = jg.solve_robust(graph, problem.values | {"point": np.zeros((20, 2))})
+    np.testing.assert_array_equal(result.inliers[1], ~wrong)
