@@ -1,6 +1,5 @@
 """Turning what callers pass into arrays, and telling traced arrays from concrete ones."""
 
-import dataclasses
 import numbers
 from typing import Any
 
@@ -12,6 +11,9 @@ from jax import Array, lax
 # Anything that `as_float` takes: JAX or NumPy arrays, numbers, nested lists.
 ArrayLike = Any
 PyTree = Any
+
+# Marks a dataclass field as part of a pytree's structure.
+STATIC = {"static": True}
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -25,7 +27,7 @@ def is_on_host(array: Any) -> bool:
         return False
     if not isinstance(array, jax.Array):
         return True
-    devices = array.sharding.device_set
+    devices: Any = array.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
@@ -116,8 +118,3 @@ def as_tree(tree: PyTree) -> PyTree:
 
 def add_row_axis(x: Any) -> Any:
     return namespace(x).asarray(x)[None]
-
-
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of a pytree's structure."""
-    return dataclasses.field(metadata={"static": True}, **options)

@@ -52,7 +52,8 @@ def _segments(ax: Any, lines: ArrayLike, **style: Any) -> None:
         ax.autoscale_view()
 
 
-def _positions(batch: Any) -> np.ndarray | None:
+def _positions(batch: Any) -> Any:
+    """An array (n, 2 or 3), or None for a variable that has no place."""
     batch = batch.pose if isinstance(batch, Camera) else batch
     if isinstance(batch, Poses):
         start = batch._ROTATION_SIZE
@@ -70,7 +71,7 @@ def _extent(points: np.ndarray) -> float:
 
 
 def trajectory(poses: Poses, ax: Any = None, *, frames: int = 30, **style: Any) -> Any:
-    """A line through poses (n,), with the body axes of up to `frames` of them: x red, y green, z blue."""
+    """A line through poses (n,), with body axes (x red, y green, z blue) on `frames` of them."""
     ax, points = _axes(ax, poses.space_dim), _positions(poses)
     ax.plot(
         *_fit(ax, points).T,
@@ -125,7 +126,8 @@ def ellipses(
     centres = _positions(batch if isinstance(batch, Poses) else np.asarray(batch))
     if centres is None or np.ndim(covariances) != 3 or len(covariances) != len(centres):
         raise ValueError(
-            f"expected poses or points (n,) and covariances (n, dof, dof), got {np.shape(covariances)}"
+            "expected poses or points (n,) and covariances (n, dof, dof), got "
+            f"{np.shape(covariances)}"
         )
     n = centres.shape[1]
     ax, spread = _axes(ax, n), np.asarray(covariances, float)[:, :n, :n]

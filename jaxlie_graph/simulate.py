@@ -52,7 +52,7 @@ def pose_graph(truth: Any, closures: Any, sigmas: Any, seed: int = 0) -> Simulat
 
 
 def city(poses: int = 1000, *, sigmas: Any = (0.05, 0.05, 0.01), seed: int = 0) -> Simulation:
-    """An SE2 drive on a grid of streets, in unit steps, closing a loop at every place seen before."""
+    """An SE2 drive on a grid of streets, in unit steps, closing a loop at each revisit."""
     rng, block = np.random.default_rng(seed), 5
     side = block * max(2, round(poses**0.5 / block))
     turns = np.repeat(np.cumsum(rng.choice([-1, 0, 0, 1], poses // block + 1)), block)[:poses]
@@ -123,8 +123,13 @@ def add_false_closures(
         raise ValueError(f"kind must be 'random', 'local' or 'grouped', got {kind!r}")
     factor, *others = problem.graph.factors
     variable = Var(factor.variables[0].name)
-    poses, rng = problem.values[variable.name], np.random.default_rng(seed)
-    if factor.residual not in BETWEENS or not isinstance(poses, SE2 | SE3) or len(poses) < 60:
+    poses: Any = problem.values[variable.name]
+    rng = np.random.default_rng(seed)
+    if (
+        factor.residual not in BETWEENS
+        or type(poses).__name__ not in ("SE2", "SE3")
+        or len(poses) < 60
+    ):
         raise ValueError("the first factor must be a `between` on at least 60 SE2 or SE3 poses")
     n, run = len(poses), 10 if kind == "grouped" else 1
     first = rng.integers(n - 40, size=-(-count // run))

@@ -10,6 +10,8 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+collect_ignore = ["sharded_checks.py"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DATA = Path(os.environ.get("JAXLIE_GRAPH_DATA", SHARED / "data"))
 
@@ -31,7 +33,9 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("TEST_CACHE", folder.name)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get(
+            "JAXLIE_GRAPH_TEST_CACHE", folder.name
+        )
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["MPLBACKEND"] = "Agg"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])

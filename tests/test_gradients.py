@@ -9,7 +9,7 @@ from helpers import close, differences, lm, ring
 import jaxlie_graph as jg
 
 x, pose = jg.Var("x"), jg.Var("pose")
-TIGHT = {"tolerance": 1e-15, "max_iterations": 200}
+TIGHT = {"tolerance": 0, "max_iterations": 400}
 
 
 def bent(p, solver):
@@ -90,14 +90,14 @@ def outputs_of(group, solver, fixed=True):
         (jg.SE2, "xla", jax.jacrev, True),
         (jg.SE3, "native", jax.jacrev, True),
         pytest.param(jg.SE3, "xla", jax.jacfwd, False, marks=pytest.mark.slow),
-        (jg.Sim3, "native", jax.jacrev, True),
+        pytest.param(jg.Sim3, "native", jax.jacrev, True, marks=pytest.mark.slow),
     ],
 )
 def test_gradients_match_central_differences(group, backend, mode, fixed):
     found = jax.jit(mode(outputs_of(group, lm(backend, **TIGHT), fixed)))(np.zeros(6))
-    expected = differences(jax.jit(outputs_of(group, lm(**TIGHT), fixed)), np.zeros(6), step=3e-4)
+    expected = differences(jax.jit(outputs_of(group, lm(**TIGHT), fixed)), np.zeros(6), step=1e-5)
     assert np.abs(expected).max(axis=0).min() > 1e-4
-    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5 * np.abs(expected[:-2]).max())
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
 
 
 def test_gradient_over_the_graph_itself_with_a_masked_nan_and_a_spare_row():

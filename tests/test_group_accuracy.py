@@ -40,7 +40,7 @@ def tangents_of(group):
 
 
 def exact_parameters(group, v):
-    """The translation is the series Σ Aᵏ v / (k + 1)! of the matrix exponential, summed directly."""
+    """The translation is the series Σ Aᵏ v / (k + 1)! of the matrix exponential."""
     n, moves = group.space_dim, group.matrix_dim > group.space_dim
     shift, rest = (v[:n], v[n:]) if moves else ([], v)
     if n == 2:

@@ -38,7 +38,8 @@ def test_information_couples_the_right_axes():
 
 
 def test_the_two_meanings_of_the_information():
-    turned = f"VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1\nVERTEX_SE3:QUAT 1 0 0 0 0 0 {np.sin(0.1)} {np.cos(0.1)}\n"
+    turned = "VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1\n"
+    turned += f"VERTEX_SE3:QUAT 1 0 0 0 0 0 {np.sin(0.1)} {np.cos(0.1)}\n"
     text = turned + "EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 1"
     close(
         [cost(text, default_information=1, error=e) for e in ("log", "g2o")],

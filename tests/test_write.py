@@ -124,7 +124,9 @@ def test_g2o_agrees_on_landmarks_priors_and_offsets(name, tmp_path):
         .replace("5000000.", "1.")
         .replace("FIX 10 5\n", "")
     )
-    problem = read(text.replace("0.1 0.0 0.2 0.975", "0.0 0.0 0.28 0.96"), error="g2o")
+    # g2o does not normalise quaternions.
+    text = text.replace("0.1 0.0 0.2 0.975", "0.0 0.0 0.28 0.96").replace("0.1 -0.995", "0.6 -0.8")
+    problem = read(text, error="g2o")
     jg.write(tmp_path / name, problem)
     np.testing.assert_allclose(
         g2o_chi2(tmp_path / name), 2 * problem.graph.cost(problem.values), rtol=1e-9

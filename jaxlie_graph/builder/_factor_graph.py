@@ -35,7 +35,8 @@ def _dimension(measured: ArrayLike, sizes: tuple[int, int] = (2, 3)) -> int:
     """2 or 3, from the size of each measurement."""
     if np.shape(measured)[-1:] not in [(size,) for size in sizes]:
         raise ValueError(
-            f"measurements must have shape (N, {sizes[0]}) or (N, {sizes[1]}), got {np.shape(measured)}"
+            f"measurements must have shape (N, {sizes[0]}) or (N, {sizes[1]}), got "
+            f"{np.shape(measured)}"
         )
     return 2 + sizes.index(np.shape(measured)[-1])
 
@@ -160,7 +161,7 @@ class FactorGraph:
     def add_bearing(
         self, ids: Any, measured: ArrayLike, information: ArrayLike = None, **options: Any
     ) -> np.ndarray:
-        """Ids (N, 2) of a pose and a target; angles (N,) or (N, 1) for SE2, directions (N, 3) for SE3."""
+        """Ids (N, 2) of a pose and a target; angles (N,) for SE2, directions (N, 3) for SE3."""
         spatial = np.shape(measured)[not id_table(ids, 2)[1] :] == (3,)
         return self._add_sighting(factors.bearing, 2 + spatial, ids, measured, information, options)
 
@@ -230,7 +231,7 @@ class FactorGraph:
         information: ArrayLike = None,
         **options: Any,
     ) -> np.ndarray:
-        """Your own `Factor`. `like` has one state for each column of ids, which new nodes start at."""
+        """Your own `Factor`. `like` has a state for each column of ids, for new nodes."""
 
         def make(*variables: Any, **rest: Any) -> Factor:
             return Factor(residual, variables, *data, **rest)
@@ -372,10 +373,8 @@ class FactorGraph:
         try:
             return estimation.covariance(problem.graph, problem.values, asked)
         except estimation.UnderconstrainedError as error:
-            free = np.concatenate(
-                [np.zeros(0, int), *(problem.ids[n][rows] for n, rows in error.free.items())]
-            )
-            raise estimation.UnderconstrainedError({"ids": np.sort(free)}) from None
+            free = [id_ for n, rows in error.free.items() for id_ in problem.ids[n][rows].tolist()]
+            raise estimation.UnderconstrainedError({"ids": as_ids(sorted(free))}) from None
 
     def show(self, ax: Any = None, **options: Any) -> Any:
         """Draw the graph at its current states, and return the axes; see `plot.draw`."""

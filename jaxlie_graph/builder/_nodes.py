@@ -43,12 +43,13 @@ class NodeType:
             if leaf.shape != (*ids.shape, *shape):
                 expected = (*ids.shape, *shape)
                 raise ValueError(
-                    f"{ids.size} {self.name} nodes need states of shape {expected}, got {leaf.shape}"
+                    f"{ids.size} {self.name} nodes need states of shape {expected}, got "
+                    f"{leaf.shape}"
                 )
         columns = [
             leaf.reshape(-1, *shape) for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
-        return [structure.unflatten(row) for row in zip(*columns, strict=True)]
+        return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
 
 
 def on_host(states: PyTree) -> PyTree:
@@ -76,7 +77,7 @@ class Nodes:
         first, *others = ids.ravel().tolist()
         for id_ in others:
             if self.types[id_] != self.types[first]:
-                found = f"node {first} is {self.types[first].name} and node {id_} is {self.types[id_].name}"
+                found = " and ".join(f"node {k} is {self.types[k].name}" for k in (first, id_))
                 raise ValueError(f"the nodes must have one type, but {found}")
         return self.types[first]
 
@@ -110,6 +111,4 @@ class Nodes:
 
     def batch(self, ids: np.ndarray) -> PyTree:
         states = [self.states[id_] for id_ in ids.ravel().tolist()]
-        return to_jax(
-            jax.tree.map(lambda *x: np.stack(x).reshape(*ids.shape, *x[0].shape), *states)
-        )
+        return to_jax(jax.tree.map(lambda *x: np.stack(x).reshape(ids.shape + x[0].shape), *states))

@@ -70,7 +70,7 @@ class Store:
     def touched(self) -> set[int]:
         return {id_ for entry in self.entries for id_ in entry.nodes.ravel().tolist()}
 
-    def drop(self, doomed: Callable[[Entry], np.ndarray]) -> np.ndarray:
+    def drop(self, doomed: Callable[[Entry], Any]) -> np.ndarray:
         """Remove rows, and return their factor ids."""
         entries, removed = [], [np.zeros(0, int)]
         for entry in self.entries:

@@ -17,7 +17,7 @@ __all__ = ["main"]
 
 
 def _configure_jax() -> None:
-    """float64, and a disk cache of compiled code unless the user has set one up or turned it off."""
+    """float64, and a disk cache of compiled code unless the user has set one up."""
     jax.config.update("jax_enable_x64", True)
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         return

@@ -55,7 +55,7 @@ def _sizes(problem: Problem) -> tuple[list[str], dict[str, Any]]:
 def _fixed_ids(
     problem: Problem, graph: Graph, besides: Graph | None = None
 ) -> dict[str, np.ndarray]:
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, ids in problem.ids.items():
         rows = graph._is_fixed(name, len(ids)) & ~(besides or Graph([]))._is_fixed(name, len(ids))
         found |= {name: ids[rows]} if rows.any() else {}
@@ -124,7 +124,7 @@ def solved(
     error: str,
     seconds: float,
 ) -> Report:
-    """`graph` is the problem's, anchored. The initial cost is at the file's values, whatever the start."""
+    """`graph` is the problem's, anchored. The initial cost is always at the file's values."""
     lines, numbers = _sizes(problem)
     anchored = _fixed_ids(problem, graph, besides=problem.graph)
     if anchored:

@@ -54,7 +54,7 @@ def _least_squares(
     given: Array,
     rows: list[tuple[Array, Array]],
 ) -> Array:
-    """Minimise Σ ‖J x − b‖² over x (k, nodes, d), for pairs J (rows, m, slots·d), b (k, rows, m)."""
+    """Minimise Σ ‖J x − b‖² over x (k, nodes, d), for J (rows, m, slots·d), b (k, rows, m)."""
     slots = tuple((0,) * edges.nodes.shape[1] for edges in sets)
     layout = Layout((given.shape[1:],), slots, tuple(edges.nodes for edges in sets))  # type: ignore[arg-type]
 

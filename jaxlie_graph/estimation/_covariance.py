@@ -80,7 +80,7 @@ def _blocks(joint: bool, system: System, values: Values, wanted: Array) -> tuple
         if joint:
             found: Any = lax.map(column, wanted, batch_size=32) * (wanted >= 0)
         else:
-            found = factor.inverse_blocks()  # type: ignore[misc]
+            found = factor.inverse_blocks and factor.inverse_blocks()
         dead = _unknowns(system) & (factor.diagonal == 0) & factor.ok
         return found, _is_trustworthy(hessian, factor), dead
 
@@ -128,7 +128,8 @@ def _checked(variable: Any, values: Values) -> tuple[Rows, int]:
     rows = variable[: count_rows(batch)] if isinstance(variable, Var) else variable
     if rows.index.max(initial=-1) >= count_rows(batch):
         raise IndexError(
-            f"index {rows.index.max()} is out of range for {rows.name!r}, which has {count_rows(batch)} rows"
+            f"index {rows.index.max()} is out of range for {rows.name!r}, which has "
+            f"{count_rows(batch)} rows"
         )
     return rows, tangent_size(one_row(batch))
 
@@ -163,7 +164,7 @@ def covariance(
         raise TypeError(f"covariances need jg.SparseCholesky, got {linear_solver!r}")
     lowered = lower(graph, values, linear_solver)
     system, joint = lowered.system, isinstance(variables, list | tuple)
-    asked = [_checked(variable, values) for variable in (variables if joint else [variables])]  # type: ignore[union-attr]
+    asked = [_checked(variable, values) for variable in (variables if joint else [variables])]
     wanted = np.concatenate([[], *(_entries(lowered, *item) for item in asked if joint)]).astype(
         np.int32
     )

@@ -74,9 +74,7 @@ def _family(graph: Graph, members: Values) -> Family:
     def edges(factor: Factor) -> Edges:
         measured, *offset = factor.data
         measured = measured @ offset[0].inverse() if offset else measured
-        return Edges(
-            nodes.table(factor), *cast((measured, factor.noise), values.dtype), factor.mask
-        )
+        return cast(Edges(nodes.table(factor), measured, factor.noise, factor.mask), values.dtype)
 
     betweens, priors = select(BETWEENS), select(PRIORS)
     counted = np.concatenate([np.zeros(0, bool), *map(counted_rows, betweens)])

@@ -48,7 +48,7 @@ def _ray(intrinsics: Any, pixels: Array) -> Array:
 
 
 def _sighting(factor: Factor, values: Values) -> tuple[Array, Array | None]:
-    """A world point on each row's line of sight, and the line's direction if the range is unknown."""
+    """A world point on each row's line of sight, and its direction if the range is unknown."""
     pose, *rest = (_take(values[v.name], v.index) for v in factor.variables)
     if factor.residual is prior_error:
         return factor.data[0], None

@@ -15,10 +15,11 @@ import numpy as np
 from .._arrays import is_staging, is_traced
 from ..factors._poses import BETWEENS, PRIORS
 from ..graph import DCS, Factor, Graph, Values
-from ..solver import Solution, Solver
+from ..solver import Solution, Solver, solve
 from ..solver._solve import Progress, checked_solver, solve_lowered
 from ..solver._system import lower
 from ._initialize import initialize, solve_from_best_start
+from ._points import place_points
 from ._surprise import surprises
 from ._topology import Nodes, counted_rows, label_components
 
@@ -71,6 +72,8 @@ class _Search:
         self.suspect = self.counted & ~self.trusted
         self.closure = np.repeat([f.residual in BETWEENS for f in graph.factors], self.lengths)
         sizes = [term.row.residual.code.result.size for term in graph._bind(values)[1]]
+        tables = map(Nodes.of(values).table, filter(None, graph.factors))
+        self.ends = np.concatenate([table[:, [0, min(1, table.shape[1] - 1)]] for table in tables])
         self.size = np.repeat(sizes, [n for n in self.lengths if n])
         self.gate, self.median = (
             np.repeat(chdtri(sizes, p), [n for n in self.lengths if n]) for p in (_FALSE_ALARM, 0.5)
@@ -102,7 +105,7 @@ class _Search:
         return solution, change, vagueness
 
     def limit(self, change: np.ndarray, inside: np.ndarray) -> float:
-        """The gate as a multiple of the stated one. Files often misstate their noise severalfold."""
+        """The gate as a multiple of the stated one. Files often misstate their noise."""
         sample = self.suspect & inside
         if sample.sum() < _ENOUGH_ROWS:  # before the first admissions
             sample = self.suspect & (change < self.gate)
@@ -145,9 +148,7 @@ class _Search:
         """Closures, chosen at random, that join what the rows inside leave apart."""
         from scipy.sparse import csgraph, csr_array
 
-        nodes = Nodes.of(self.values)
-        tables = [nodes.table(factor)[:, [0, -1]] for factor in self.graph.factors if len(factor)]
-        ends = np.concatenate(tables)
+        nodes, ends = Nodes.of(self.values), self.ends
         label = label_components(nodes.count, *ends[inside & self.closure].T)
         rows = np.flatnonzero(
             self.suspect & self.closure & (label[ends[:, 0]] != label[ends[:, 1]])
@@ -169,7 +170,17 @@ class _Search:
         soft = self.graph._with_factors(
             f.replace(loss=DCS(scale)) if len(f) else f for f, scale in factors
         )
-        values = solve_from_best_start(soft, values, self.solver, self.progress)[0].values
+        first = solve_from_best_start(soft, values, self.solver, self.progress)[0]
+        # A landmark that started on a wrong sighting is outvoted by its others; try it among those.
+        nodes, refused = Nodes.of(values), others & ~self.fits(first.values)
+        votes = np.bincount(self.ends[others, 1], 2.0 * refused[others] - 1, nodes.count)
+        keep = (votes <= 0) | nodes.fixed(self.graph)
+        used = self.graph._bind(first.values)[0]
+        moved = place_points(
+            self.masked(refused), used, {name: keep[nodes.spans[name]] for name in used}
+        )
+        second = solve(soft, first.values | moved, self.solver, progress=self.progress)
+        values = min(first, second, key=lambda solution: float(solution.cost)).values
         return inside | (others & self.fits(values)), values
 
     def fits(self, values: Values) -> np.ndarray:
@@ -186,9 +197,6 @@ class _Search:
             if not bridges.any() or outcomes[-1].inside[self.counted].all():
                 break
         return min(outcomes, key=lambda outcome: outcome.cost)
-
-
-DEBUG = []
 
 
 def solve_robust(
@@ -209,7 +217,7 @@ def solve_robust(
         graph: The problem.
         values: Poses that odometry determines start from it, whatever their values here.
         solver: For each of the solves.
-        trusted: For each of `graph.factors`, one boolean or one a row: rows that are never rejected.
+        trusted: For each of `graph.factors`, one boolean or one a row: never reject these.
             By default, priors and odometry, which is `between` on consecutive rows of a variable.
         progress: As for `solve`.
     """

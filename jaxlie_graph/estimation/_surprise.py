@@ -88,7 +88,7 @@ def surprises(
     for pair in _simulate(lowered.system, values, free, _draws(shapes, lowered.dtype)):
         errors, covariances = (np.asarray(x, np.float64) for x in pair)
         size = errors.shape[1]
-        finite = np.isfinite(errors).all(axis=1) & np.isfinite(covariances).all(axis=(1, 2))
+        finite: Any = np.isfinite(errors).all(axis=1) & np.isfinite(covariances).all(axis=(1, 2))
         # A row that alone decides some direction has no error there, and no variance either.
         floor = 1e-4 + np.finfo(lowered.dtype).eps * size * np.trace(covariances, axis1=1, axis2=2)
         covariances = np.where(

@@ -33,7 +33,7 @@ class Pinhole(NamedTuple):
         return join([self.fx * x + self.cx, self.fy * y + self.cy])
 
     def project_jacobians(self, points: Array) -> tuple[Array, Array]:
-        """The Jacobians of `project` over the fields (..., 2, 4) and over the points (..., 2, 3)."""
+        """The Jacobians of `project` over the fields (..., 2, 4) and the points (..., 2, 3)."""
         x, y = _image_plane(points)
         focal = matrix([[self.fx, 0.0], [0.0, self.fy]])
         over_fields = matrix([[x, 0.0, 1.0, 0.0], [0.0, y, 0.0, 1.0]])
@@ -66,7 +66,7 @@ class RadialTangential(NamedTuple):
         return join([self.fx * u + self.cx, self.fy * v + self.cy])
 
     def project_jacobians(self, points: Array) -> tuple[Array, Array]:
-        """The Jacobians of `project` over the fields (..., 2, 9) and over the points (..., 2, 3)."""
+        """The Jacobians of `project` over the fields (..., 2, 9) and the points (..., 2, 3)."""
         x, y = _image_plane(points)
         u, v, r, gain = self._distort(x, y)
         du = [x * r, x * r**2, 2 * x * y, r + 2 * x * x, x * r**3]
@@ -96,7 +96,7 @@ class BalIntrinsics(NamedTuple):
         return join([gain * x, gain * y])
 
     def project_jacobians(self, points: Array) -> tuple[Array, Array]:
-        """The Jacobians of `project` over the fields (..., 2, 3) and over the points (..., 2, 3)."""
+        """The Jacobians of `project` over the fields (..., 2, 3) and the points (..., 2, 3)."""
         model = RadialTangential(-self.f, -self.f, 0.0, 0.0, self.k1, self.k2, 0.0, 0.0, 0.0)
         fields, over_points = model.project_jacobians(points)
         return join([-fields[..., 0] - fields[..., 1], fields[..., 4], fields[..., 5]]), over_points
@@ -106,7 +106,7 @@ Intrinsics = Pinhole | RadialTangential | BalIntrinsics
 
 
 class Camera(NamedTuple):
-    """A camera-to-world pose and its own intrinsics, as one variable; the pose's tangent is first."""
+    """A camera-to-world pose and its own intrinsics, as one variable, in that order."""
 
     pose: SE3
     intrinsics: Intrinsics

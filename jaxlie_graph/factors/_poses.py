@@ -122,7 +122,7 @@ def prior(
     """The error log(Z⁻¹X) on a group, x − z on a vector, and `z.local(x)` on your own manifold.
 
     `value` holds Z for each row. With `offset`, the sensor's pose S on the body (one, or one a
-    row), Z measures XS. For `error` see `between`; `noise`, `loss`, `mask` and `name` are `Factor`'s.
+    row), Z measures XS. The other keywords are as for `between`.
     """
     jacobian = g2o_prior_jacobian if is_g2o(error) else prior_jacobian
     data = [measurement(value), *offset_data(offset, [variable])]

@@ -25,7 +25,7 @@ class Indices:
 
     @functools.cached_property
     def _digest(self) -> Hashable:
-        return self.array.shape, hashlib.sha256(self.array).digest()
+        return self.array.shape, hashlib.sha256(self.array.tobytes()).digest()
 
     @functools.cached_property
     def largest(self) -> list[int]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._arrays import PyTree, is_traced, static
+from .._arrays import STATIC, PyTree, is_traced
 
 # Parameters that hold custom derivative rules as closures, which cannot be compared.
 _OPAQUE = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -19,7 +19,7 @@ _OPAQUE = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 def _identity(x: Any, depth: int = 0) -> Hashable:
     if isinstance(x, int | float | str | None):
-        return type(x), x
+        return type(x).__name__, x
     if isinstance(x, types.MethodType):
         return id(x.__self__), x.__func__
     if isinstance(x, functools.partial):
@@ -75,15 +75,15 @@ class _Code:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Closure:
-    """A traced function whose captured arrays are leaves, so gradients and new values reach them."""
+    """A traced function whose captured arrays are leaves, so that gradients reach them."""
 
-    code: _Code = static()
+    code: _Code = dataclasses.field(metadata=STATIC)
     captured: tuple[Any, ...]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         jaxpr, flat = self.code.jaxpr, jax.tree.leaves((self.captured, arguments))
         outputs = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *flat)
-        return jax.tree.structure(self.code.result).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(self.code.result), outputs)
 
 
 def trace(function: Callable[..., Any], wrapper: Callable[..., Any], *shapes: PyTree) -> Closure:

@@ -73,7 +73,8 @@ class Graph:
             count = count_rows(used[name] if name in used else checked_batch(name, values[name]))
             if rows is not None and rows.array.max(initial=-1) >= count:
                 raise IndexError(
-                    f"fixed index {rows.array.max()} is out of range for {name!r}, which has {count} rows"
+                    f"fixed index {rows.array.max()} is out of range for {name!r}, which "
+                    f"has {count} rows"
                 )
         terms = [bind(f, k, used, dtype, analytic) for k, f in enumerate(self.factors) if len(f)]
         return used, terms, dtype

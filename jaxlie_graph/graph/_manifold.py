@@ -50,13 +50,13 @@ def retract(x: PyTree, step: Array, first_order: bool = False) -> PyTree:
             return part._retract_first_order(tangent)
         return part.retract(tangent) if is_manifold(part) else part + tangent
 
-    return structure.unflatten(map(move, pieces, shapes, itertools.pairwise(ends)))
+    return jax.tree.unflatten(structure, map(move, pieces, shapes, itertools.pairwise(ends)))
 
 
 def require_alike(a: PyTree, b: PyTree) -> None:
     """Refuse what would otherwise broadcast, or fail deep inside a formula."""
     shapes = [[leaf.shape for leaf in jax.tree.leaves(x)] for x in (a, b)]
-    if jax.tree.structure(a) != jax.tree.structure(b):
+    if len({jax.tree.structure(a), jax.tree.structure(b)}) > 1:
         raise TypeError(f"expected {describe(a)}, got {describe(b)}")
     if shapes[0] != shapes[1]:
         raise ValueError(f"expected rows of shape {shapes[0][0]}, got {shapes[1][0]}")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import ArrayLike, as_float, is_traced, matvec, namespace, static
+from .._arrays import STATIC, ArrayLike, as_float, is_traced, matvec, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -21,7 +21,7 @@ class Noise:
     """
 
     _value: Any  # standard deviations, or R with RᵀR = Ω
-    _rank: int = static()  # axes of one row's value
+    _rank: int = dataclasses.field(metadata=STATIC)  # axes of one row's value
 
     @classmethod
     def sigma(cls, sigma: ArrayLike) -> Self:
@@ -70,7 +70,7 @@ class Noise:
         )
 
 
-def _refuse(bad: np.ndarray, message: str) -> None:
+def _refuse(bad: Any, message: str) -> None:
     if bad.any():
         rows = (
             f": {bad.sum()} of {bad.size} rows fail, first row {bad.argmax()}" if bad.ndim else ""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import native
-from .._arrays import PyTree, add_row_axis, as_float, as_tree, namespace, static
+from .._arrays import STATIC, PyTree, add_row_axis, as_float, as_tree, namespace
 from ..linear import take
 from ._factor import Factor
 from ._function import Closure, trace
@@ -52,7 +52,7 @@ class Row:
         return 0.5 * (s if self.mask is None else jnp.where(self.mask, s, 0.0))
 
     def guard(self, tree: PyTree) -> PyTree:
-        """Stop a masked row's derivatives at its inputs, where a NaN would survive a zero weight."""
+        """Stop a masked row's derivatives at its inputs: a NaN would survive a zero weight."""
 
         def stop(x: Array) -> Array:
             return jnp.where(self.mask, x, lax.stop_gradient(x)) if _is_float(x) else x
@@ -63,7 +63,7 @@ class Row:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Term:
-    variables: tuple[str, ...] = static()
+    variables: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     index: Any  # (rows, variables)
     row: Row
 
@@ -142,7 +142,8 @@ def checked_values(values: Values, factors: Sequence[Factor]) -> tuple[Values, n
             if largest >= (count := count_rows(used[name])):
                 row = structure.indices.array[:, slot].argmax()
                 raise IndexError(
-                    f"{where}, row {row}: index {largest} is out of range for {name!r}, which has {count} rows"
+                    f"{where}, row {row}: index {largest} is out of range for {name!r}, "
+                    f"which has {count} rows"
                 )
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(used or jax.tree.map(as_float, dict(values)))}
     dtype = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
@@ -201,8 +202,11 @@ def bind(
         on = ", ".join(f"{n!r} ({_describe_row(x)})" for n, x in zip(names, variables, strict=True))
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(f"factor {number} ({factor.name}) on {on}: {error}") from error
+    residual, jacobian, rho = jax.tree.map(add_row_axis, (residual, jacobian, rho))
     row = Row(
-        *jax.tree.map(add_row_axis, (residual, jacobian, rho)),
+        residual,
+        jacobian,
+        rho,
         arguments=arguments,
         noise=noise if noise is None or noise._per_row else jax.tree.map(add_row_axis, noise),
         scale=None if loss is None else loss.scale if loss.scale.ndim else add_row_axis(loss.scale),

@@ -406,7 +406,7 @@ class LieGroup(abc.ABC):
         return self._wrap(mean._parameters.squeeze(axis))
 
     def cumulative_compose(self, axis: int = 0) -> Self:
-        """g₀, g₀g₁, g₀g₁g₂, … along a batch axis: odometry to a trajectory, in logarithmic depth."""
+        """g₀, g₀g₁, g₀g₁g₂, … along a batch axis: odometry to a trajectory, in parallel."""
         return _cumulative_compose(self, self._axis(axis))
 
     def is_close(self, other: Self, tolerance: float | None = None) -> Array:

@@ -74,7 +74,8 @@ def read_bal(lines: Lines, limits: Limits) -> Problem:
     if len(fields) != sizes[-1]:
         raise place.error(
             line_of_field()[min(len(fields) - 1, sizes[-1])],
-            f"the counts on line {start} ({n_cameras} cameras, {n_points} points, {n_seen} observations) "
+            f"the counts on line {start} ({n_cameras} cameras, {n_points} points, "
+            f"{n_seen} observations) "
             f"need {sizes[-1] - 3:,} numbers, but the file has {len(fields) - 3:,}",
         )
     if not np.all(np.abs(fields) < 1e150):
@@ -109,7 +110,8 @@ def write_bal(problem: Problem, values: Values) -> list[str]:
         require_plain(factor, "BAL")
         if factor.residual is not camera_error or factor.noise is not None:
             raise FormatError(
-                f"BAL holds only reprojections of jg.Camera with unit noise, not factor {factor.name!r}"
+                "BAL holds only reprojections of jg.Camera with unit noise, not factor "
+                f"{factor.name!r}"
             )
     names = {tuple(v.name for v in factor.variables) for factor in factors}
     if len(names) != 1 or len(values) != 2:

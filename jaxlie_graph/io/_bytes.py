@@ -173,7 +173,8 @@ def write_text(target: Source, text: str) -> None:
         compress: Any = {".gz": gzip.compress, ".bz2": bz2.compress}.get(
             Path(target).suffix.lower(), bytes
         )
-        with replacing(target) as stream:
-            stream.write(compress(text.encode()))
+        with replacing(target) as file:
+            file.write(compress(text.encode()))
     else:
-        target.write(text if isinstance(target, io.TextIOBase) else text.encode())  # type: ignore[call-overload]
+        stream: Any = target
+        stream.write(text if isinstance(target, io.TextIOBase) else text.encode())

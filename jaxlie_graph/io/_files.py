@@ -129,7 +129,8 @@ def output_format(target: Source, problem: Problem, format: str | None) -> str:
     if found is None:
         known = ", ".join(_EXTENSIONS)
         raise FormatError(
-            f"cannot tell the format of {name or 'a stream'}: end its name in {known}, or name a format"
+            f"cannot tell the format of {name or 'a stream'}: end its name in {known}, or "
+            "name a format"
         )
     return found
 
@@ -165,7 +166,8 @@ def write(
     """
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"expected a jg.Problem, such as jg.Problem(graph, values), got {type(problem).__name__}"
+            "expected a jg.Problem, such as jg.Problem(graph, values), got "
+            f"{type(problem).__name__}"
         )
     write_text(target, render(problem, values, output_format(target, problem, format)))
 

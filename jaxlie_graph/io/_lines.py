@@ -84,7 +84,8 @@ class Lines:
         fields, line = self.texts[k].split(), self.numbers[k]
         if len(fields) != ids + floats:
             few = len(fields) < ids + floats
-            cause = f"too {'few' if few else 'many'} fields: {what} needs {ids + floats}, found {len(fields)}"
+            cause = "too few fields" if few else "too many fields"
+            cause += f": {what} needs {ids + floats}, found {len(fields)}"
             raise self.place.error(
                 line, cause + ("; the file is cut off" if few and line == self.open_ended else "")
             )
@@ -109,7 +110,7 @@ class Lines:
 def format_rows(
     prefix: str, *columns: Sequence | np.ndarray, separator: str = " "
 ) -> Iterable[str]:
-    """Lines from 2-D blocks side by side. Each float is the shortest text that reads back exactly."""
+    """Lines from 2-D blocks side by side. Each float reads back exactly."""
     blocks = (block.tolist() if isinstance(block, np.ndarray) else block for block in columns)
     for parts in zip(*blocks, strict=True):
         yield prefix + separator.join([str(x) for part in parts for x in part])

@@ -19,7 +19,7 @@ class Problem:
     graph: Graph
     values: Values
     ids: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    """For each variable, the id of each row. By default, rows are numbered through all variables."""
+    """For each variable, the id of each row. By default, they count through all variables."""
     _: dataclasses.KW_ONLY
     timestamps: np.ndarray | None = None
     """A trajectory's times: float64 seconds, or for EuRoC, integer nanoseconds."""

@@ -197,7 +197,7 @@ class Table:
     numbers: np.ndarray
     lines: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: Any) -> "Table":
         return Table(self.record, self.ids[rows], self.numbers[rows], self.lines[rows])
 
     def converted(self) -> np.ndarray:

@@ -47,10 +47,13 @@ def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
         raise lines.place.error(None, "the file has no known records")
 
     # The decimal mark is a property of the whole file.
-    known = lines.replaced(*([x for group in groups.values() for x in group[k]] for k in (0, 1)))
-    texts = iter(known.with_decimal_points().texts)
+    known = lines.replaced(
+        [text for texts, _ in groups.values() for text in texts],
+        [number for _, numbers in groups.values() for number in numbers],
+    )
+    pointed = iter(known.with_decimal_points().texts)
     return [
-        _table(tag, lines.replaced([next(texts) for _ in numbers], numbers), options)
+        _table(tag, lines.replaced([next(pointed) for _ in numbers], numbers), options)
         for tag, (_, numbers) in groups.items()
     ]
 
@@ -93,7 +96,7 @@ def _with_default_information(
     edge, matrix = EDGES[record.meaning], np.asarray(default, np.float64)
     matrix = matrix * np.eye(edge.error_size) if matrix.ndim == 0 else matrix
     if matrix.shape != (edge.error_size,) * 2:
-        cause = f"{record.tag} needs a default information of side {edge.error_size}, got shape {matrix.shape}"
+        cause = f"{record.tag} needs a default Ω of side {edge.error_size}, not {matrix.shape}"
         raise lines.place.error(lines.numbers[bare.argmax()], cause)
     upper = to_upper(matrix[np.ix_(edge.axis_order, edge.axis_order)])
     spelled = record.from_meaning(np.hstack([np.ones(edge.measured_size), upper])[None])

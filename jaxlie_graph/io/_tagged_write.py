@@ -53,12 +53,10 @@ def _encode(
         np.eye(size) if factor.noise is None else np.asarray(factor.noise._as_information(size))
     )
     information = np.broadcast_to(information[..., order, :][..., order], (n, size, size))
-    is_plain = isinstance(edge.measured, int)
-    columns = [
-        np.asarray(measured, np.float64).reshape(n, -1)
-        if is_plain
-        else edge.measured.encode(measured)
-    ]  # type: ignore[union-attr]
+    if isinstance(edge.measured, int):
+        columns = [np.asarray(measured, np.float64).reshape(n, -1)]
+    else:
+        columns = [edge.measured.encode(measured)]
     columns.append(to_upper(information))
     if edge.with_offset:
         columns.append(POSE3.encode(offset_data[0]) if offset_data else np.tile(POSE3.zero, (n, 1)))
@@ -103,7 +101,9 @@ def _edges(
     )
     if as_read:
         return [t for t in source.tables if t.record.meaning in (*EDGES, OFFSET)]
-    unused = collections.defaultdict(collections.deque)
+    unused: dict[tuple[str, bytes], collections.deque[int]] = collections.defaultdict(
+        collections.deque
+    )
     for factor, lines in zip(source.graph.factors, source.edge_lines, strict=True):
         for key, line in zip(
             _keys(*_encode(factor, source.values, source.ids, format)), lines, strict=True
@@ -236,7 +236,8 @@ def write_tagged(problem: Problem, values: Values, format: str) -> list[str]:
         )
         if np.any(counts > 1):
             raise FormatError(
-                f"two variables have the id {every[counts.argmax()]}, but {format} has one space of ids"
+                f"two variables have the id {every[counts.argmax()]}, but {format} has "
+                "one space of ids"
             )
 
     equivs = [t for t in source.tables if t.record is RECORDS["EQUIV"]]

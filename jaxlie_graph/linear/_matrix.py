@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import matvec, static
+from .._arrays import STATIC, matvec
 
 
 @jax.tree_util.register_dataclass
@@ -21,10 +21,13 @@ class Layout:
     touches one block in each of its slots, and a slot always draws from the same group.
     """
 
-    shapes: tuple[tuple[int, int], ...] = static()  # (count, size) of each group
-    slots: tuple[tuple[int, ...], ...] = static()  # for each term, each slot's group
+    # (count, size) of each group
+    shapes: tuple[tuple[int, int], ...] = dataclasses.field(metadata=STATIC)
+    # for each term, each slot's group
+    slots: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
     indices: tuple[Array, ...]  # for each term, (rows, slots): blocks within their groups
-    axis_name: Any = static(default=None)  # the mesh axis over which rows are sharded, if any
+    # the mesh axis over which rows are sharded, if any
+    axis_name: Any = dataclasses.field(default=None, metadata=STATIC)
 
     def total(self, x: Any) -> Any:
         """Finish a sum over rows."""
@@ -88,7 +91,7 @@ class BlockMatrix:
 
     layout: Layout
     terms: tuple[Array, ...]
-    squared: bool = static(default=True)
+    squared: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __matmul__(self, vector: Array) -> Array:
         rows = [matvec(a, x) for a, x in zip(self.terms, self.layout.gather(vector), strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import native
-from .._arrays import static
+from .._arrays import STATIC
 from ._matrix import BlockMatrix, Factorization
 from ._pattern import Pattern, size_class, starts
 from ._plan import FactorTooLargeError, Plan
@@ -26,7 +26,7 @@ class NativeExecutor:
 
     table: Array  # see `Plan` in native/src/kernel.h
     corners: Array  # (blocks, 2): where a block's diagonal starts in the factor, and its stride
-    factor_size: int = static()
+    factor_size: int = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def build(cls, pattern: Pattern, plan: Plan) -> Self:

@@ -29,7 +29,7 @@ class LinearSolver(abc.ABC):
     def _executors(
         self, pattern: Pattern, itemsize: int, platform: str | None
     ) -> tuple[Executor, ...]:
-        """One executor, or where the platform is not yet known, one for CPUs and one for the rest."""
+        """One executor, or if the platform is not yet known, one for CPUs and one for the rest."""
 
     def _may_use_kernel(self) -> bool:
         return native.is_available()

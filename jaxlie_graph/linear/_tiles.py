@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import static
+from .._arrays import STATIC
 from ._pattern import Pattern, ranges, size_class, starts
 from ._plan import Plan
 
@@ -27,9 +27,9 @@ _STEP_NANOSECONDS = 30_000.0
 class Shape:
     """The supernodes padded to one shape, sorted by level. Sizes are in tiles."""
 
-    width: int = static()
-    below: int = static()
-    batch: int = static()  # supernodes a step
+    width: int = dataclasses.field(metadata=STATIC)
+    below: int = dataclasses.field(metadata=STATIC)
+    batch: int = dataclasses.field(metadata=STATIC)  # supernodes a step
     level_start: Any  # (levels + 1,)
     rows: Any  # (n, width + below) tiles of the vector
     panel: Any  # (n, width + below, width) tiles of the matrix
@@ -39,8 +39,8 @@ class Shape:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tables:
-    tile: int = static()
-    matrix_tiles: int = static()
+    tile: int = dataclasses.field(metadata=STATIC)
+    matrix_tiles: int = dataclasses.field(metadata=STATIC)
     levels: Any
     shapes: tuple[Shape, ...]
     terms: tuple[Any, ...]  # (rows, t, t) where each tile of a row's element goes

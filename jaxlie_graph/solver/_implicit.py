@@ -23,7 +23,7 @@ Search = Callable[[Solver, System, Values], State]
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def optimum(search: Search, solver: Solver, system: System, start: Values) -> tuple[Any, ...]:
-    """The values, the cost, the initial cost, and the rest of the state, which has no derivative."""
+    """The values, the cost, the initial cost, and the rest of the state (no derivative)."""
     state = search(solver, system, start)
     return state.values, state.cost, state.history[0], state._replace(values={})
 
@@ -31,12 +31,14 @@ def optimum(search: Search, solver: Solver, system: System, start: Values) -> tu
 def _push(function: Callable[..., Array], primals: PyTree, tangents: PyTree) -> Array:
     """The JVP over just the leaves that have a tangent."""
     leaves, structure = jax.tree.flatten(primals)
-    dots = structure.flatten_up_to(tangents)
+    dots = jax.tree.leaves(tangents)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
     def of_moving(*new: Array) -> Array:
         replaced = dict(zip(moving, new, strict=True))
-        return function(*structure.unflatten([replaced.get(k, x) for k, x in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [replaced.get(k, x) for k, x in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 

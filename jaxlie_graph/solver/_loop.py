@@ -11,12 +11,13 @@ from jax import Array, lax
 from ..graph import Values
 from ..linear import BlockMatrix, Executor, damping_shift, on_platform
 from ..native._rows import varying_axes
-from ._options import Model, Solver, Unrolled
+from ._options import Model, Proposal, Solver, Unrolled
 from ._solution import Status
 from ._system import System
 
 # The status of a solve that is still running is the one that it will keep if its steps run out.
 RUNNING = int(Status.MAX_ITERATIONS)
+_FULL_PRECISION = 1e-14  # a tolerance this small asks for every digit of the values
 
 
 class State(NamedTuple):
@@ -26,6 +27,7 @@ class State(NamedTuple):
     iteration: Any
     accepted: Any
     just_rejected: Any
+    predicted: Any  # the decrease that the model promised for the last step
     status: Any
     history: Any
 
@@ -35,7 +37,15 @@ def first_state(solver: Solver, values: Values, dtype: Any) -> State:
     zero, history = np.int32(0), np.full(solver._limit + 1, np.nan, dtype)
     region = solver._start(dtype)
     return State(
-        values, history[0], region, zero, zero, np.bool_(False), np.int32(RUNNING), history
+        values,
+        history[0],
+        region,
+        zero,
+        zero,
+        np.bool_(False),
+        history[0],
+        np.int32(RUNNING),
+        history,
     )
 
 
@@ -78,22 +88,54 @@ def _step(solver: Solver, system: System, start: Values, state: State) -> State:
         (system, proposal, gradient, state.values, trial, start)
     )
     cost = system.cost(new)
-    decrease = state.cost - cost
+    noise = system.rounding_cost(old, start, proposal.diagonal)
+    accepted, gain, status = _judge(solver, state, proposal, gradient, cost, noise)
+    # An accepted step can be uphill only by rounding, except for Gauss-Newton.
+    cost = jnp.minimum(cost, state.cost) if solver._REJECTS_STEPS else cost
+    cost = jnp.where(accepted, cost, state.cost)
+    return State(
+        values=jax.tree.map(lambda a, b: jnp.where(accepted, a, b), trial, state.values),
+        cost=cost,
+        region=solver._adapt(state.region, proposal, gain, accepted),
+        iteration=state.iteration + 1,
+        accepted=state.accepted + accepted,
+        just_rejected=~accepted,
+        predicted=proposal.decrease,
+        status=status,
+        history=state.history.at[state.iteration + 1].set(cost),
+    )
+
+
+def _judge(
+    solver: Solver, state: State, proposal: Proposal, gradient: Array, cost: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """Whether to accept the step, its actual decrease over the predicted one, and the status.
+
+    `cost` is the trial's, and `noise` is what rounding the values alone would add to a cost.
+    """
+    eps = float(jnp.finfo(cost.dtype).eps)
+    decrease, predicted = state.cost - cost, proposal.decrease
     usable = proposal.ok & jnp.isfinite(cost)
     accepted = usable & (decrease > 0) if solver._REJECTS_STEPS else usable
-    gain = decrease / proposal.decrease
+    gain = jnp.nan_to_num(decrease / predicted, nan=1.0)
 
-    noise = system.rounding_cost(old, start, proposal.diagonal)
-    goal = max(solver.tolerance, 4 * float(jnp.finfo(cost.dtype).eps)) * state.cost + noise
+    goal = max(solver.tolerance, 4 * eps) * state.cost + noise
     # A short step that the model predicted well only shows that the region is too small.
     held_back = proposal.restrained & (gain > 0.75) & ~state.just_rejected
     settled = accepted & (jnp.abs(decrease) <= goal) & ~held_back
-    exhausted = proposal.ok & ~accepted & (proposal.decrease <= goal)
+    exhausted = proposal.ok & ~accepted & (predicted <= goal)
     # What each unknown could still gain alone tells a minimum from a dead end.
-    left = 0.5 * jnp.sum(
-        gradient * gradient / jnp.where(proposal.diagonal > 0, proposal.diagonal, 1.0)
-    )
+    left = 0.5 * jnp.sum(gradient**2 / jnp.where(proposal.diagonal > 0, proposal.diagonal, 1.0))
     flat = left <= max(100 * solver.tolerance, 1e-3) * state.cost + 100 * noise
+
+    if solver.tolerance <= _FULL_PRECISION or isinstance(solver.derivative, Unrolled):
+        # The cost is flat to rounding while the values still lack half their digits. From there
+        # on, follow the model for as long as its steps keep shrinking.
+        blur = 16 * (eps * state.cost + jnp.sqrt(noise) * jnp.sqrt(state.cost) + noise)
+        blind = usable & flat & (jnp.abs(predicted) <= blur) & (decrease >= -blur)
+        accepted, gain = accepted | blind, jnp.where(blind, 0.5, gain)
+        stuck = (predicted <= noise) | (predicted >= state.predicted)
+        settled, exhausted = jnp.where(blind, stuck, settled), exhausted & ~blind
 
     status = jnp.int32(RUNNING)
     for condition, outcome in (
@@ -104,21 +146,7 @@ def _step(solver: Solver, system: System, start: Values, state: State) -> State:
         (~jnp.isfinite(gradient).all(), Status.NON_FINITE),
     ):
         status = jnp.where(condition, np.int32(outcome), status)
-
-    if unrolled:
-        # The derivative still improves after the cost has stopped showing it, so keep stepping.
-        accepted |= usable & (jnp.abs(proposal.decrease) <= goal) & (decrease >= -goal)
-    cost = jnp.where(accepted, cost, state.cost)
-    return State(
-        values=jax.tree.map(lambda a, b: jnp.where(accepted, a, b), trial, state.values),
-        cost=cost,
-        region=solver._adapt(state.region, proposal, jnp.nan_to_num(gain, nan=1.0), accepted),
-        iteration=state.iteration + 1,
-        accepted=state.accepted + accepted,
-        just_rejected=~accepted,
-        status=status,
-        history=state.history.at[state.iteration + 1].set(cost),
-    )
+    return accepted, gain, status
 
 
 def _begin(system: System, state: State) -> State:

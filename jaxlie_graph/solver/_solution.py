@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, static
+from .._arrays import STATIC, is_traced
 from ..graph import Values
 
 
@@ -57,7 +57,7 @@ class Solution:
     """(max_iterations + 1,): the initial cost, the cost after each step tried, then NaN."""
     _status: Array
     _backend: Array  # into `_backends`; the platform may be unknown when tracing
-    _backends: tuple[str, ...] = static()
+    _backends: tuple[str, ...] = dataclasses.field(metadata=STATIC)
 
     @property
     def rejected_steps(self) -> Array:

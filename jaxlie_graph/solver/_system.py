@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .. import native
-from .._arrays import PyTree, is_on_host, is_staging, static
+from .._arrays import STATIC, PyTree, is_on_host, is_staging
 from ..graph import Graph, Values
 from ..graph._factor import Indices
 from ..graph._graph import Fixed
@@ -38,13 +38,14 @@ _HEAVY_ROW = 256
 class System:
     """The unknowns are the tangents of all rows of the named variables, fixed rows included."""
 
-    names: tuple[str, ...] = static()
-    shapes: tuple[tuple[int, int], ...] = static()  # rows and tangent size of each
-    kernel: bool = static()  # whether rows may run on the CPU kernel
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    # rows and tangent size of each
+    shapes: tuple[tuple[int, int], ...] = dataclasses.field(metadata=STATIC)
+    kernel: bool = dataclasses.field(metadata=STATIC)  # whether rows may run on the CPU kernel
     terms: tuple[Term, ...]
     free: tuple[Any, ...]  # for each term (rows, variables): neither fixed nor padding
     executors: tuple[Executor, ...]
-    axis_name: Any = static(default=None)
+    axis_name: Any = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def layout(self) -> Layout:

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+SOURCES = pyproject.toml hatch_build.py $(wildcard jaxlie_graph/native/src/*)
+
+.PHONY: demo test test-slow test-sanitizers test-installs lint bench
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxlie-graph demo
+
+test: $(VENV)/.tools
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.tools
+	$(PYTEST) -m slow
+
+test-sanitizers: $(VENV)/.tools
+	bash .ci/sanitizers $(BIN)/python
+
+test-installs: $(VENV)/.tools
+	bash .ci/installs $(BIN)/python
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# make bench [DATA=folder] [SECTIONS="solves xla"]
+bench: $(VENV)/.installed
+	$(BIN)/pip install --quiet g2opy gtsam jaxlie
+	bash .ci/debian libceres-dev libopenblas-dev
+	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(SECTIONS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[plot]"
+	touch $@
+
+$(VENV)/.tools: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[test,dev]"
+	$(BIN)/pip install --quiet evo g2opy gtsam || echo "The tests against peers will be skipped."
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,51 @@
+"""Clocks, fresh processes and tables."""
+
+import multiprocessing
+import resource
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def warm(function: Callable[[], Any], runs: int = 5) -> float:
+    """The median, after one run that is not counted."""
+    function()
+    return statistics.median(once(function)[0] for _ in range(runs))
+
+
+def peak_megabytes() -> float:
+    """Of this process. Linux's `ru_maxrss` would include the process that started it."""
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) / 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """So that nothing is compiled yet, and peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def ms(seconds: float) -> str:
+    return f"{1e3 * seconds:,.{1 if seconds < 0.1 else 0}f}"
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Markdown, a row at a time."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,40 @@
+"""The examples run, draw their pictures and find the right answers; the manual's code runs."""
+
+import re
+
+import pytest
+from helpers import ROOT, run_python
+
+CHECKS = {
+    "landmarks_by_id": "np.allclose(landmarks, [[3, 0], [0, 3]], atol=1e-4)",
+    "bundle_adjustment": "solution.converged and 0.6 < pixel_error < 1",
+    "scale_drift": "after < before / 10",
+    "own_manifold": "np.allclose(plane, [0, 0.6, 0.8, 2], atol=0.01)",
+    "learn_sensor": "np.allclose(learned, [TRUE_SIGMA, *TRUE_BIAS], atol=0.04)",
+    "wheel_parameters": "np.allclose(wheels, TRUE_WHEELS, rtol=0.01)",
+    "many_problems": "solutions.converged.all() and np.allclose(spread, 1, atol=0.1)",
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    run_python("-c", f"{path.read_text()}\nassert {CHECKS[path.stem]}", cwd=tmp_path)
+    assert (tmp_path / f"{path.stem}.png").exists() == (path.stem != "own_manifold")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda p: p.name)
+def test_the_code_in_the_manual(page, tmp_path):
+    run_python("-W", "error::DeprecationWarning", "-c", code_of(page), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
