@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import STATIC, matvec
+from .._arrays import STATIC, matmul, matvec
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +109,7 @@ class BlockMatrix:
     def elements(self, term: int, columns: slice = slice(None)) -> Array:
         """Each row's symmetric matrix, on these columns."""
         a = self.terms[term][..., columns]
-        return jnp.sum(a[..., :, None] * a[..., None, :], axis=1) if self.squared else a[:, columns]
+        return matmul(a.mT, a) if self.squared else a[:, columns]
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""

@@ -10,10 +10,10 @@ from ._ordering import Adjacency, adjacency, candidate_orders
 from ._pattern import Pattern, ranges, starts
 
 # Wider supernodes are split, which keeps a panel's columns in cache and lets threads overlap.
-_MAX_WIDTH = 48
+_MAX_WIDTH = 96
 # A child joins its parent if the zeros add fewer flops than a supernode costs to keep: a fixed
 # overhead, and the scatter of its update, per entry.
-_OVERHEAD_FLOPS, _SCATTER_FLOPS = 2000, 3
+_OVERHEAD_FLOPS, _SCATTER_FLOPS = 5000, 8
 
 
 class FactorTooLargeError(MemoryError):

@@ -16,24 +16,22 @@ from .._arrays import STATIC
 from ._pattern import Pattern, ranges, size_class, starts
 from ._plan import Plan
 
-# Indices past the end of any array: gathers give zero and scatters drop them.
+# An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
 NOWHERE = np.int32(2**30)
-_MAX_SHAPES = 5
+_MAX_SHAPES = 4
 _STEP_NANOSECONDS = 30_000.0
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """The supernodes padded to one shape, sorted by level. Sizes are in tiles."""
+    """The supernodes padded to one shape, in batches that each lie within a level."""
 
-    width: int = dataclasses.field(metadata=STATIC)
-    below: int = dataclasses.field(metadata=STATIC)
-    batch: int = dataclasses.field(metadata=STATIC)  # supernodes a step
-    level_start: Any  # (levels + 1,)
-    rows: Any  # (n, width + below) tiles of the vector
-    panel: Any  # (n, width + below, width) tiles of the matrix
-    update: Any  # (n, below (below + 1) / 2) tiles of the matrix, for the lower triangle
+    levels: Any  # (levels, 2) the range of batches
+    own: Any  # (batches, n, width) tiles of the vector
+    rows: Any  # (batches, n, width + below) `own` in the vector's second copy, then the rest
+    panel: Any  # (batches, n, width + below, width) tiles of the matrix
+    update: Any  # (batches, n, below, below) tiles of the matrix, in the lower triangle only
 
 
 @jax.tree_util.register_dataclass
@@ -128,10 +126,13 @@ class Tiling:
             shapes[i] = (int(max(w[i], w[j])), int(max(h[i], h[j])), members)
         return shapes
 
-    def _padded(self, table: np.ndarray, length: int, smallest: int) -> np.ndarray:
-        length = size_class(length, smallest) if self.pattern.padded else length
+    def _padded(self, table: np.ndarray, length: int) -> np.ndarray:
         tail = np.full((length - len(table), *table.shape[1:]), NOWHERE)
         return np.concatenate([table, tail]).astype(np.int32)
+
+    @property
+    def _vector_tiles(self) -> int:
+        return size_class(int(self.start[-1]) + 1)
 
     def _shape(self, width: int, below: int, members: np.ndarray, depth: int) -> Shape:
         members = members[np.argsort(self.plan.levels[members], kind="stable")]
@@ -150,10 +151,21 @@ class Tiling:
         )
         panel = (self.base[members, None] + place * w)[:, :, None] + across
         panel = np.where((place >= 0)[:, :, None] & (across < w)[:, None, :], panel, NOWHERE)
-        i, j = np.tril_indices(below)
-        update = self._locate(rows[:, width + i], rows[:, width + j])
-        tables = (self._padded(x, len(members) + batch, 4) for x in (rows, panel, update))
-        return Shape(width, below, batch, starts(per_level).astype(np.int32), *tables)
+        moved = np.hstack([rows[:, :width] + self._vector_tiles, rows[:, width:]])
+
+        first = starts(-(-per_level // batch))
+        count = size_class(int(first[-1]), 4) if self.pattern.padded else int(first[-1])
+        slots = ranges(first[:-1] * batch, per_level)
+
+        def in_batches(table: np.ndarray) -> np.ndarray:
+            spread = np.full((count * batch, *table.shape[1:]), NOWHERE)
+            spread[slots] = table
+            return spread.reshape(count, batch, *table.shape[1:])
+
+        tables = rows[:, :width], moved, panel, self._pairs(rows[:, width:])
+        return Shape(
+            np.stack([first[:-1], first[1:]], 1).astype(np.int32), *map(in_batches, tables)
+        )
 
     def tables(self) -> Tables:
         pattern, plan, tile = self.pattern, self.plan, self.tile
@@ -177,11 +189,11 @@ class Tiling:
         )
         return Tables(
             tile=tile,
-            matrix_tiles=size_class(int(self.base[-1])),
+            matrix_tiles=size_class(int(self.base[-1]) + 1),
             levels=np.int32(levels),
             shapes=tuple(self._shape(*shape, depth) for shape in self._choose_shapes()),
             terms=tuple(terms),
-            diagonal=self._padded(self._locate(np.arange(n), np.arange(n)), n, 256),
-            sources=self._padded(sources.reshape(n, tile), n, 256),
+            diagonal=self._padded(self._locate(np.arange(n), np.arange(n)), self._vector_tiles),
+            sources=self._padded(sources.reshape(n, tile), self._vector_tiles),
             blocks=tuple(diagonals),
         )

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import matmul, matvec
+from .._arrays import einsum, matmul
 from ._matrix import BlockMatrix, Factorization, add_at, damping_shift
-from ._tiles import NOWHERE, Shape, Tables
-
-# Slices one of a shape's tables for the current step; `start` is the step's first supernode.
-Window = Callable[[Array], Array]
+from ._tiles import NOWHERE, Tables
 
 
 def _read(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    """The array's last entry must be zero, for NOWHERE."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _at(table: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
 
 
 def _write(array: Array, index: Array, rows: Array) -> Array:
@@ -44,7 +46,7 @@ def _mirror(lower: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class XlaExecutor:
-    """Each supernode is kept as [L₁₁⁻¹; L₂₁], so that solving takes only products."""
+    """Each supernode is kept as [I; −L₂₁] L₁₁⁻¹, so that each substitution is one product."""
 
     name: ClassVar[str] = "xla"
 
@@ -53,7 +55,7 @@ class XlaExecutor:
     def factor(self, matrix: BlockMatrix, damping: Array) -> Factorization:
         tables, tile = self.tables, self.tables.tile
         diagonal = matrix.diagonal(damping.dtype)
-        shift = damping_shift(_read(diagonal, tables.sources), damping)
+        shift = damping_shift(_read(jnp.pad(diagonal, (0, 1)), tables.sources), damping)
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), damping.dtype)
         tiles = add_at(tiles, tables.diagonal, shift[:, :, None] * jnp.eye(tile, dtype=shift.dtype))
         for t, targets in enumerate(tables.terms):
@@ -79,28 +81,13 @@ class XlaExecutor:
         term = pad(matrix.terms[t])
         return dataclasses.replace(matrix, terms=(term if matrix.squared else pad(term.mT),))
 
-    def _sweep(self, step: Callable[[int, Array, Window, Any], Any], state: Any, up: bool) -> Any:
-        """Run `step(shape number, start, window, state)` on all supernodes, level by level."""
-
-        def run_shape(k: int, shape: Shape, level: Array, state: Any) -> Any:
-            begin, end = lax.dynamic_slice_in_dim(shape.level_start, level, 2)
-
-            def run_step(i: Array, state: Any) -> Any:
-                start = begin + i * shape.batch
-                inside = start + np.arange(shape.batch, dtype=np.int32) < end
-
-                def window(table: Array) -> Array:
-                    rows = lax.dynamic_slice_in_dim(table, start, shape.batch)
-                    return jnp.where(inside.reshape(-1, *[1] * (rows.ndim - 1)), rows, NOWHERE)
-
-                return step(k, start, window, state)
-
-            steps = lax.div(end - begin + shape.batch - 1, np.int32(shape.batch))
-            return lax.fori_loop(np.int32(0), steps, run_step, state)
+    def _sweep(self, step: Callable[[int, Array, Any], Any], state: Any, up: bool) -> Any:
+        """Run `step(shape number, batch number, state)` on all batches, level by level."""
 
         def run_level(i: Array, state: Any) -> Any:
             for k, shape in enumerate(self.tables.shapes):
-                state = run_shape(k, shape, i if up else self.tables.levels - 1 - i, state)
+                begin, end = _at(shape.levels, i if up else self.tables.levels - 1 - i)
+                state = lax.fori_loop(begin, end, functools.partial(step, k), state)
             return state
 
         return lax.fori_loop(np.int32(0), self.tables.levels, run_level, state)
@@ -108,81 +95,66 @@ class XlaExecutor:
     def _eliminate(self, tiles: Array) -> tuple[list[Array], Array]:
         tile, shapes = self.tables.tile, self.tables.shapes
 
-        def step(k: int, start: Array, window: Window, state: Any) -> Any:
+        def step(k: int, i: Array, state: Any) -> Any:
             (tiles, panels), shape = state, shapes[k]
-            width = shape.width * tile
-            panel = _untile(_read(tiles, window(shape.panel)))
-            padding = jnp.repeat(window(shape.rows)[:, : shape.width] == NOWHERE, tile, axis=1)
+            panel = _untile(_read(tiles, _at(shape.panel, i)))
+            width = panel.shape[2]
+            padding = jnp.repeat(_at(shape.own, i) == NOWHERE, tile, axis=1)
             identity = jnp.eye(width, dtype=tiles.dtype)
             top = panel[:, :width] + padding[:, None, :] * identity
-            top = lax.linalg.cholesky(top, symmetrize_input=False)
             inverse = lax.linalg.triangular_solve(
-                top, jnp.broadcast_to(identity, top.shape), left_side=True, lower=True
+                lax.linalg.cholesky(top, symmetrize_input=False),
+                jnp.broadcast_to(identity, top.shape),
+                left_side=True,
+                lower=True,
             )
             below = matmul(panel[:, width:], inverse.mT)
-            i, j = np.tril_indices(shape.below)
-            update = _tile(matmul(below, below.mT), tile)[:, i, j]
-            # Rows past this level's end are rewritten when their own level comes.
-            stored = jnp.concatenate([inverse, below], axis=1)
-            stored = lax.dynamic_update_slice_in_dim(panels[k], stored, start, 0)
-            return add_at(tiles, window(shape.update), -update), [
-                *panels[:k],
-                stored,
-                *panels[k + 1 :],
-            ]
+            stored = jnp.concatenate([inverse, matmul(-below, inverse)], axis=1)
+            stored = lax.dynamic_update_index_in_dim(
+                panels[k], stored, i, 0, allow_negative_indices=False
+            )
+            tiles = add_at(tiles, _at(shape.update, i), _tile(matmul(-below, below.mT), tile))
+            return tiles, [*panels[:k], stored, *panels[k + 1 :]]
 
-        empty = [
-            jnp.zeros_like(tiles, shape=(len(s.rows), (s.width + s.below) * tile, s.width * tile))
-            for s in shapes
-        ]
-        _, panels = self._sweep(step, (tiles, empty), up=True)
+        sizes = [(*s.rows.shape[:2], s.rows.shape[2] * tile, s.own.shape[2] * tile) for s in shapes]
+        _, panels = self._sweep(
+            step, (tiles, [jnp.zeros_like(tiles, shape=n) for n in sizes]), up=True
+        )
         # A failed pivot makes the whole of its L₁₁ NaN.
-        ok = jnp.isfinite(sum((p[:, 0, 0].sum() for p in panels), jnp.zeros((), tiles.dtype)))
-        return panels, ok
-
-    def _parts(self, panels: list[Array], k: int, start: Array) -> tuple[Array, Array]:
-        panel = lax.dynamic_slice_in_dim(panels[k], start, self.tables.shapes[k].batch)
-        return panel[:, : panel.shape[2]], panel[:, panel.shape[2] :]
+        corners = [jnp.zeros(1, tiles.dtype), *(p[:, :, 0, 0].ravel() for p in panels)]
+        return panels, jnp.isfinite(jnp.concatenate(corners)).all()
 
     def _solve(self, panels: list[Array], rhs: Array) -> Array:
-        shapes, tile = self.tables.shapes, self.tables.tile
+        """L y = b, then Lᵀx = y. Two copies of the vector hold b or x, and y, so updates are sums."""
+        shapes, tile, sources = self.tables.shapes, self.tables.tile, self.tables.sources
 
-        def forward(k: int, start: Array, window: Window, x: Array) -> Array:
-            shape, (inverse, below) = shapes[k], self._parts(panels, k, start)
-            rows = window(shape.rows)
-            old = _read(x, rows).reshape(shape.batch, -1)
-            own = matvec(inverse, old[:, : inverse.shape[1]])
-            # The own rows go to `y`, so that both updates are sums.
-            change = jnp.concatenate([own, -matvec(below, own)], axis=1)
-            moved = rows + np.where(np.arange(rows.shape[1]) < shape.width, n, 0).astype(np.int32)
-            return add_at(x, moved, change.reshape(shape.batch, -1, tile))
-
-        def backward(k: int, start: Array, window: Window, x: Array) -> Array:
-            shape, (inverse, below) = shapes[k], self._parts(panels, k, start)
-            rows = window(shape.rows)
-            own, rest = jnp.split(
-                _read(x, rows).reshape(shape.batch, -1), [inverse.shape[1]], axis=1
+        def substitute(up: bool, k: int, i: Array, x: Array) -> Array:
+            own, rows, panel = _at(shapes[k].own, i), _at(shapes[k].rows, i), _at(panels[k], i)
+            known = _read(x, own if up else rows).reshape(len(own), -1)
+            found = einsum("nij,nj->ni" if up else "nij,ni->nj", panel, known).reshape(
+                len(own), -1, tile
             )
-            own = matvec(inverse.mT, own - matvec(below.mT, rest))
-            return _write(x, rows[:, : shape.width], own.reshape(shape.batch, -1, tile))
+            return add_at(x, rows if up else own, found)
 
-        x, n = _read(rhs, self.tables.sources), len(self.tables.sources)
-        y = self._sweep(forward, jnp.concatenate([x, jnp.zeros_like(x)]), up=True)[n:]
-        return _write(jnp.zeros_like(rhs), self.tables.sources, self._sweep(backward, y, up=False))
+        b, n = _read(jnp.pad(rhs, (0, 1)), sources), len(sources)
+        y = self._sweep(functools.partial(substitute, True), jnp.pad(b, ((0, n), (0, 0))), True)[n:]
+        x = self._sweep(functools.partial(substitute, False), jnp.pad(y, ((n, 0), (0, 0))), False)[
+            :n
+        ]
+        return _write(jnp.zeros_like(rhs), sources, x)
 
     def _inverse_blocks(self, panels: list[Array], matrix: BlockMatrix) -> list[Array]:
         """Takahashi's recurrence, from the root down."""
         shapes, tile = self.tables.shapes, self.tables.tile
 
-        def step(k: int, start: Array, window: Window, tiles: Array) -> Array:
-            shape, (inverse, below) = shapes[k], self._parts(panels, k, start)
-            i, j = np.indices((shape.below, shape.below))
-            pairs = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-            known = _mirror(_untile(_read(tiles, window(shape.update)[:, pairs])))
-            gain = matmul(below, inverse)
-            side = -matmul(known, gain)
-            top = matmul(inverse.mT, inverse) - matmul(gain.mT, side)
-            return _write(tiles, window(shape.panel), _tile(jnp.concatenate([top, side], 1), tile))
+        def step(k: int, i: Array, tiles: Array) -> Array:
+            panel = _at(panels[k], i)
+            inverse, gain = jnp.split(panel, [panel.shape[2]], axis=1)
+            side = matmul(_mirror(_untile(_read(tiles, _at(shapes[k].update, i)))), gain)
+            top = matmul(inverse.mT, inverse) + matmul(gain.mT, side)
+            return _write(
+                tiles, _at(shapes[k].panel, i), _tile(jnp.concatenate([top, side], 1), tile)
+            )
 
         tiles = jnp.zeros((self.tables.matrix_tiles, tile, tile), matrix.terms[0].dtype)
         tiles = self._sweep(step, tiles, up=False)

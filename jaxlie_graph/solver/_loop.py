@@ -134,7 +134,7 @@ def _judge(
         blur = 16 * (eps * state.cost + jnp.sqrt(noise) * jnp.sqrt(state.cost) + noise)
         blind = usable & flat & (jnp.abs(predicted) <= blur) & (decrease >= -blur)
         accepted, gain = accepted | blind, jnp.where(blind, 0.5, gain)
-        stuck = (predicted <= noise) | (predicted >= state.predicted)
+        stuck = (predicted <= noise) | ((predicted >= state.predicted) & ~state.just_rejected)
         settled, exhausted = jnp.where(blind, stuck, settled), exhausted & ~blind
 
     status = jnp.int32(RUNNING)

@@ -42,10 +42,10 @@ class LevenbergMarquardt(Solver):
             )
 
     def _start(self, dtype: Any) -> Any:
-        return np.asarray(self.initial_damping, dtype), np.asarray(2.0, dtype)
+        return tuple(np.asarray(x, dtype) for x in (self.initial_damping, 2.0, 0.0))
 
     def _propose(self, region: Any, model: Model) -> Proposal:
-        damping, _ = region
+        damping, _, _ = region
         step, diagonal, ok = model.newton(damping)
         descent, length = -_dot(model.gradient, step), _dot(diagonal, step * step)
         decrease = 0.5 * (descent + damping * length)
@@ -53,13 +53,16 @@ class LevenbergMarquardt(Solver):
         return Proposal(step, decrease, diagonal, ok, restrained, _divide(descent, length))
 
     def _adapt(self, region: Any, proposal: Proposal, gain: Array, accepted: Array) -> Any:
-        damping, growth = region
-        relaxed = damping * jnp.maximum(1.0 - (2.0 * gain - 1.0) ** 3, 0.1)
+        damping, growth, floor = region
+        relaxed = damping * jnp.maximum(2.0 - 2.0 * gain, 0.1)
         # `extra` is the damped curvature along the step. Adding as much again halves the step,
         # so even a tiny λ grows at once to where it has an effect.
         tightened = damping + (growth - 1.0) * proposal.extra
         rejected = jnp.where(proposal.ok, tightened, _after_failed_pivot(damping))
-        return jnp.where(accepted, relaxed, rejected), jnp.where(accepted, 2.0, 2.0 * growth)
+        # Where a pivot failed, a direction is free to rounding, and would fail again with less.
+        floor = jnp.where(proposal.ok, floor, rejected)
+        damping = jnp.where(accepted, jnp.maximum(relaxed, floor), rejected)
+        return damping, jnp.where(accepted | ~proposal.ok, 2.0, 2.0 * growth), floor
 
 
 @jax.tree_util.register_static

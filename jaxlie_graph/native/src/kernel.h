@@ -86,8 +86,8 @@ struct Instruction {
   Index op, target, a, b, c;
 };
 
-// One register holds this many bytes of consecutive rows.
-constexpr int kRegisterBytes = 256;
+// One register holds this many bytes of consecutive rows: enough to hide a mispredicted dispatch.
+constexpr int kRegisterBytes = 1024;
 
 template <class T>
 struct Strip {

@@ -1,4 +1,4 @@
-// Runs a list of scalar instructions on a strip of rows, whose registers stay in the L1 cache.
+// Runs a list of scalar instructions on a strip of rows, whose registers stay in cache.
 #pragma once
 
 #include "simd.h"
