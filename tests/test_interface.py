@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import jaxlie_graph as jg
@@ -73,6 +74,11 @@ def listing():
 
 def test_the_public_interface_is_as_listed():
     assert listing() == LISTING.read_text().splitlines()
+
+
+def test_the_api_page_names_everything_public():
+    page = (Path(__file__).parents[1] / "docs/api.md").read_text()
+    assert [n for n in jg.__all__ if not re.search(rf"`{n}\b", page)] == ["__version__"]
 
 
 def test_imports_only_go_down():

@@ -164,7 +164,8 @@ def covariance(
         raise TypeError(f"covariances need jg.SparseCholesky, got {linear_solver!r}")
     lowered = lower(graph, values, linear_solver)
     system, joint = lowered.system, isinstance(variables, list | tuple)
-    asked = [_checked(variable, values) for variable in (variables if joint else [variables])]
+    listed: Any = variables if joint else [variables]
+    asked = [_checked(variable, values) for variable in listed]
     wanted = np.concatenate([[], *(_entries(lowered, *item) for item in asked if joint)]).astype(
         np.int32
     )
@@ -176,7 +177,7 @@ def covariance(
             marginals = found[system.names.index(rows.name)]
             found = namespace(marginals).asarray(marginals)[rows.index]
         else:
-            found = np.zeros((*rows.index.shape, size, size), lowered.dtype)  # type: ignore[assignment]
+            found = np.zeros((*rows.index.shape, size, size), lowered.dtype)
     free = _untouched(graph, values)
     if is_traced(sound):
         return jnp.where(sound & ~dead.any() & (not free), found, jnp.nan)

@@ -125,7 +125,7 @@ class XlaExecutor:
         return panels, jnp.isfinite(jnp.concatenate(corners)).all()
 
     def _solve(self, panels: list[Array], rhs: Array) -> Array:
-        """L y = b, then Lᵀx = y. Two copies of the vector hold b or x, and y, so updates are sums."""
+        """L y = b, then Lᵀx = y. y has its own copy of the vector, so that updates are sums."""
         shapes, tile, sources = self.tables.shapes, self.tables.tile, self.tables.sources
 
         def substitute(up: bool, k: int, i: Array, x: Array) -> Array:
