@@ -136,7 +136,8 @@ def robust(path: Path, false: int) -> None:
             noise = gtsam.noiseModel.Robust(kernel, factor.noiseModel())
             factor = gtsam.BetweenFactorPose2(*keys, factor.measured(), noise)
         graph.add(factor)
-    theirs, (found, _) = once(lambda: gtsam_solve(graph, start))
+    # Its default damping: with the tiny one that suits clean graphs, it ends at a wrong map.
+    theirs, found = once(lambda: gtsam.LevenbergMarquardtOptimizer(graph, start).optimize())
     their_cost = sum(plain.at(k).error(found) for k in range(plain.size() - 1 - false))
     rows = []
     for name in ("first call", "warm"):

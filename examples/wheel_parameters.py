@@ -30,7 +30,8 @@ def drive(wheels: Array) -> jg.SE2:
 
 truth = drive(TRUE_WHEELS)
 surveyed = truth.translation() + rng.normal(0, 0.01, (n, 2))
-fixes, held_out = np.arange(0, n, 20), np.arange(10, n - 20, 20)
+fixes = np.arange(0, n, 20)
+held_out = np.setdiff1d(np.arange(n), fixes)
 
 
 def smooth(wheels: Array) -> jg.SE2:

@@ -64,4 +64,5 @@ if not sys.argv[1:]:
     placed = jax.device_put(shifts[:8], jax.NamedSharding(mesh, split))
     close(jax.jit(own)(placed), alone.cost[:8])
     close(jg.map_sharded(member, mesh)(placed).cost, alone.cost[:8])
-print("equal on", jax.device_count(), "devices in", jax.process_count(), "processes")
+# One write, so that two processes' lines do not interleave.
+sys.stdout.write(f"equal on {jax.device_count()} devices in {jax.process_count()} processes\n")

@@ -29,7 +29,7 @@ def test_example(path, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda p: p.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda p: p.name)
 def test_the_code_in_the_manual(page, tmp_path):
     run_python("-W", "error::DeprecationWarning", "-c", code_of(page), cwd=tmp_path)
 

@@ -49,8 +49,8 @@ def test_unrolled_steps_are_differentiated_as_taken():
     close(jax.jit(jax.grad(two_steps))(at), differences(two_steps, at), atol=1e-8)
 
 
-def outputs_of(group, solver, fixed=True):
-    """A function of one parameter of each kind."""
+def outputs_of(group, solver, fixed, relative):
+    """A function of one parameter of each kind. `relative` outputs do not depend on the gauge."""
     i, j, measured, truth = ring(group)
     n, direction = (
         group.tangent_dim,
@@ -76,7 +76,7 @@ def outputs_of(group, solver, fixed=True):
             jg.Graph([edges, pull], [pose[0]] if fixed else []), {"pose": start}, solver
         )
         poses = solution.values["pose"]
-        seen = truth[5].local(poses[5]) if fixed else poses[3].local(poses[5])
+        seen = poses[3].local(poses[5]) if relative else truth[5].local(poses[5])
         return jnp.append(seen, jnp.stack([solution.cost, solution.initial_cost]))
 
     return outputs
@@ -94,8 +94,10 @@ def outputs_of(group, solver, fixed=True):
     ],
 )
 def test_gradients_match_central_differences(group, backend, mode, fixed):
-    found = jax.jit(mode(outputs_of(group, lm(backend, **TIGHT), fixed)))(np.zeros(6))
-    expected = differences(jax.jit(outputs_of(group, lm(**TIGHT), fixed)), np.zeros(6), step=1e-5)
+    found = jax.jit(mode(outputs_of(group, lm(backend, **TIGHT), fixed, not fixed)))(np.zeros(6))
+    # Always anchored: a free graph drifts by 1e-10 with rounding, which differences would magnify.
+    anchored = jax.jit(outputs_of(group, lm(**TIGHT), True, not fixed))
+    expected = differences(anchored, np.zeros(6), step=1e-5)
     assert np.abs(expected).max(axis=0).min() > 1e-4
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
 

@@ -42,9 +42,7 @@ def _is_title(text: str) -> bool:
 def _without_title(lines: Lines) -> Lines:
     if len(lines.texts) == 1 or not _is_title(lines.texts[0]):
         return lines
-    lines.place.warn(
-        np.array(lines.numbers[:1]), f"skipped a title line, {quoted(lines.texts[0].strip())}"
-    )
+    lines.place.warn(lines.numbers[:1], f"skipped a title line, {quoted(lines.texts[0])}")
     return lines.replaced(lines.texts[1:], lines.numbers[1:])
 
 

@@ -22,11 +22,11 @@ def quoted(text: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Lines:
-    """The lines that hold something besides comments, and their numbers in the file."""
+    """The lines that hold something besides comments, stripped, and their numbers in the file."""
 
     place: Place
     texts: list[str]
-    numbers: list[int]
+    numbers: np.ndarray
     open_ended: int  # the last line's number, if no line end follows it
 
     @classmethod
@@ -34,29 +34,28 @@ class Lines:
         open_ended = 0 if text.endswith("\n") else text.count("\n") + 1
         if "#" in text or "%" in text or "//" in text:
             text = re.sub(r"(#|%|//).*", "", text)
-        lines = text.split("\n")
-        # A spreadsheet saves an empty row as its separators.
-        numbers = [k for k, line in enumerate(lines, 1) if line.strip(" \t\f\v\xa0,;")]
-        numbers = [k for k in numbers if not lines[k - 1].isspace()]
-        if not numbers:
+        lines = list(map(str.strip, text.split("\n")))
+        if "," in text or ";" in text:  # a spreadsheet saves an empty row as its separators
+            lines = [line.strip(" \t\f\v\xa0,;") and line for line in lines]
+        numbers = np.flatnonzero(np.frombuffer(bytes(map(bool, lines)), bool)) + 1
+        if not len(numbers):
             raise place.error(None, "the file is empty: it has no records")
-        return cls(place, [lines[k - 1] for k in numbers], numbers, open_ended)
+        return cls(place, list(filter(None, lines)), numbers, open_ended)
 
-    def replaced(self, texts: list[str], numbers: list[int] | None = None) -> Self:
+    def replaced(self, texts: list[str], numbers: np.ndarray | None = None) -> Self:
         return dataclasses.replace(
             self, texts=texts, numbers=self.numbers if numbers is None else numbers
         )
 
     def with_decimal_points(self) -> Self:
         """Read commas as decimal marks, unless the file has points too."""
-        commas = [k for k, text in zip(self.numbers, self.texts, strict=True) if "," in text]
-        if not commas:
+        whole = "\n".join(self.texts)
+        if "," not in whole:
             return self
-        if any("." in text for text in self.texts):
-            raise self.place.error(
-                commas[0], "a comma, in a file whose numbers have decimal points"
-            )
-        return self.replaced([re.sub(r",(?=\d)", ".", text) for text in self.texts])
+        if "." in whole:
+            line = self.numbers[whole.count("\n", 0, whole.index(","))]
+            raise self.place.error(line, "a comma, in a file whose numbers have decimal points")
+        return self.replaced(re.sub(r",(?=\d)", ".", whole).split("\n"))
 
     def table(self, what: str, ids: int, floats: int) -> tuple[np.ndarray, np.ndarray]:
         """Each line as `ids` unsigned 64-bit integers, then `floats` finite numbers."""
@@ -71,7 +70,7 @@ class Lines:
             rows = np.array(
                 [self._row(k, what, ids, floats) for k in range(len(self.texts))], layout
             )
-        self.require_finite(rows["floats"], np.array(self.numbers))
+        self.require_finite(rows["floats"], self.numbers)
         return rows["ids"].copy(), rows["floats"].copy()
 
     def require_finite(self, rows: np.ndarray, lines: np.ndarray) -> None:

@@ -1,6 +1,8 @@
 """Sorting the lines of a tagged file into tables."""
 
 import dataclasses
+import itertools
+import re
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +12,7 @@ from ._lines import Lines, format_rows, quoted
 from ._records import EDGE2_IN_G2O_ORDER, EDGES, RECORDS, Record, Table, from_upper, to_upper
 
 FIX = Record("FIX", "FIX", "g2o", 1, 0)
+_RUN = re.compile(r"(\S+).*(?:\n\1[ \t].*)*+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,17 +24,27 @@ class TaggedOptions:
     equiv: Literal["merge", "ignore"]
 
 
-def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
-    groups: dict[str, tuple[list[str], list[int]]] = {}
-    for text, number in zip(lines.texts, lines.numbers, strict=True):
-        tag, *rest = text.split(None, 1)
-        texts, numbers = groups.setdefault(tag.upper(), ([], []))
-        texts.append(rest[0] if rest else "")
-        numbers.append(number)
+def _by_tag(lines: Lines) -> dict[str, Lines]:
+    """For each tag, what follows it on its lines."""
+    groups: dict[str, tuple[list[str], list[range]]] = {}
+    start = 0
+    # Files mostly hold long runs of one tag, which are cut up without a loop over their lines.
+    for run in _RUN.finditer("\n".join(lines.texts)):
+        texts, spans = groups.setdefault(run[1].upper(), ([], []))
+        found = run[0][len(run[1]) :].split("\n" + run[1])
+        texts += found
+        spans.append(range(start, start := start + len(found)))
+    return {
+        tag: lines.replaced(texts, lines.numbers[np.fromiter(itertools.chain(*spans), int)])
+        for tag, (texts, spans) in groups.items()
+    }
 
+
+def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
+    groups = _by_tag(lines)
     unknown = [tag for tag in groups if tag not in RECORDS and tag != "FIX"]
     if unknown and not options.skip_unknown:
-        line = groups[unknown[0]][1][0]
+        line = groups[unknown[0]].numbers[0]
         cut = line == lines.open_ended and any(tag.startswith(unknown[0]) for tag in RECORDS)
         hint = (
             "the file is cut off"
@@ -39,7 +52,7 @@ def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
             else "skip such lines with skip_unknown=True or --skip-unknown"
         )
         raise lines.place.error(line, f"unknown tag {quoted(unknown[0])}; {hint}")
-    skipped = np.array([number for tag in unknown for number in groups.pop(tag)[1]])
+    skipped = np.array([number for tag in unknown for number in groups.pop(tag).numbers])
     lines.place.warn(
         skipped, f"skipped lines with the unknown tags {', '.join(map(quoted, unknown[:5]))}"
     )
@@ -48,29 +61,26 @@ def parse_tables(lines: Lines, options: TaggedOptions) -> list[Table]:
 
     # The decimal mark is a property of the whole file.
     known = lines.replaced(
-        [text for texts, _ in groups.values() for text in texts],
-        [number for _, numbers in groups.values() for number in numbers],
+        list(itertools.chain(*(group.texts for group in groups.values()))),
+        np.concatenate([group.numbers for group in groups.values()]),
     )
     pointed = iter(known.with_decimal_points().texts)
     return [
-        _table(tag, lines.replaced([next(pointed) for _ in numbers], numbers), options)
-        for tag, (_, numbers) in groups.items()
+        _table(tag, group.replaced(list(itertools.islice(pointed, len(group.texts)))), options)
+        for tag, group in groups.items()
     ]
 
 
 def _table(tag: str, lines: Lines, options: TaggedOptions) -> Table:
     if tag == "FIX":  # one or more ids a line
-        pairs = [
-            (f, k)
-            for text, k in zip(lines.texts, lines.numbers, strict=True)
-            for f in text.split() or [""]
-        ]
-        lines = lines.replaced([field for field, _ in pairs], [k for _, k in pairs])
+        fields = [text.split() or [""] for text in lines.texts]
+        numbers = np.repeat(lines.numbers, list(map(len, fields)))
+        lines = lines.replaced(list(itertools.chain(*fields)), numbers)
     record = RECORDS.get(tag, FIX)
     bare = _bare_rows(record, lines, options)
     if bare.any():
         lines = _with_default_information(record, lines, bare, options.default_information)
-    table = Table(record, *lines.table(tag, record.ids, record.floats), np.array(lines.numbers))
+    table = Table(record, *lines.table(tag, record.ids, record.floats), lines.numbers)
     return _choose_edge2_order(table, bare, options) if tag in ("EDGE2", "EDGE") else table
 
 

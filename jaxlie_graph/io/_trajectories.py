@@ -54,7 +54,7 @@ def _csv_fields(lines: Lines) -> Lines:
 
 def read_trajectory(lines: Lines, format: str) -> Problem:
     lines = (_csv_fields(lines) if format == "euroc" else lines).with_decimal_points()
-    place, at, times = lines.place, np.array(lines.numbers), None
+    place, at, times = lines.place, lines.numbers, None
     if format == "kitti":
         _, numbers = lines.table("a KITTI pose", 0, 12)
         turn = np.clip(numbers.reshape(-1, 3, 4)[:, :, :3], -2, 2)
