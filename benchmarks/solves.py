@@ -14,6 +14,17 @@ import jaxlie_graph as jg
 from jaxlie_graph.solver._system import System, lower
 
 
+def _step(executor: Any, matrix: Any, gradient: jax.Array) -> jax.Array:
+    return executor.factor(matrix, gradient[0] * 0 + 1e-6).solve(gradient)
+
+
+def _compile_step(problem: jg.Problem, solver: jg.Solver) -> float:
+    """Seconds to compile the executor without the rest of the solve."""
+    lowered = lower(problem.graph, problem.values, solver.linear_solver)
+    linear = jax.eval_shape(System.linearize, lowered.system, lowered.values)
+    return once(jax.jit(_step).lower(lowered.system.executors[0], *linear).compile)[0]
+
+
 def _split(problem: jg.Problem, solver: jg.Solver) -> list[float]:
     """The kernel assembles as it factors, so assembly is what empty Jacobians save."""
     lowered = lower(problem.graph, problem.values, solver.linear_solver)
@@ -21,7 +32,7 @@ def _split(problem: jg.Problem, solver: jg.Solver) -> list[float]:
     linearize = jax.jit(System.linearize)
     matrix, gradient = linearize(system, values)
     empty = dataclasses.replace(matrix, terms=tuple(term[:, :0] for term in matrix.terms))
-    step = jax.jit(lambda executor, a, b: executor.factor(a, b[0] * 0 + 1e-6).solve(b))
+    step = jax.jit(_step)
     whole, bare = (
         warm(functools.partial(step, system.executors[0], a, gradient), 15) for a in (matrix, empty)
     )
@@ -42,9 +53,7 @@ def _measure(path: Path, backend: str) -> dict[str, Any]:
     first, solution = run(problem.graph)
     found = {"first": first, "compile": sum(compiling), "cost": float(solution.cost)}
     found["iterations"] = int(solution.iterations)
-    found["warm"] = statistics.median(
-        run(problem.graph)[0] for _ in range(7 if backend == "native" else 3)
-    )
+    found["warm"] = statistics.median(run(problem.graph)[0] for _ in range(7))
     if backend == "native":
         # Shuffled rows are new content to the plan's cache, so ordering and plan are redone.
         (factor,), rng = problem.graph.factors, np.random.default_rng(0)
@@ -54,7 +63,9 @@ def _measure(path: Path, backend: str) -> dict[str, Any]:
         ]
         found["new"] = statistics.median(run(graph)[0] for graph in graphs)
     found["memory"] = peak_megabytes()
-    return found | ({"split": _split(problem, solver)} if backend == "native" else {})
+    if backend == "native":
+        return found | {"split": _split(problem, solver)}
+    return found | {"executor": _compile_step(problem, solver)}
 
 
 @functools.cache
@@ -140,7 +151,7 @@ def xla(graphs: list[Path]) -> None:
     def row(path: Path) -> list[Any]:
         ours, theirs = _ours(path, "xla"), _peer("GTSAM", path).seconds
         ratios.append(theirs / ours["warm"])
-        seconds = (f"{ours[key]:.1f}" for key in ("first", "compile"))
+        seconds = (f"{ours[key]:.1f}" for key in ("first", "compile", "executor"))
         return [
             path.stem,
             ms(theirs),
@@ -152,7 +163,7 @@ def xla(graphs: list[Path]) -> None:
 
     table(
         "The XLA executor alone",
-        ["", "GTSAM ms", "warm ms", "gain", "first call s", "of which compiling", "cost"],
+        ["", "GTSAM ms", "warm ms", "gain", "first call s", "compiling", "the executor's", "cost"],
         map(row, graphs),
     )
     print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}×.")

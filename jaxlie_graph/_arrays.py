@@ -1,5 +1,6 @@
 """Turning what callers pass into arrays, and telling traced arrays from concrete ones."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -84,9 +85,16 @@ def einsum(subscripts: str, *operands: ArrayLike) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def short_sum(x: Array, axis: int) -> Array:
+    """A sum over a short axis as additions. XLA fuses these, and on a CPU not a reduction."""
+    if not 0 < x.shape[axis] <= 12:
+        return jnp.sum(x, axis)
+    return functools.reduce(lax.add, jnp.unstack(x, axis=axis))
+
+
 def matvec(matrix: ArrayLike, vector: ArrayLike) -> Array:
     """Small matrices (..., m, n) times vectors (..., n)."""
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    return short_sum(matrix * vector[..., None, :], -1)
 
 
 def transpose(matrix: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import STATIC, matmul, matvec
+from .._arrays import STATIC, matmul, matvec, short_sum
 
 
 @jax.tree_util.register_dataclass
@@ -109,12 +109,15 @@ class BlockMatrix:
     def elements(self, term: int, columns: slice = slice(None)) -> Array:
         """Each row's symmetric matrix, on these columns."""
         a = self.terms[term][..., columns]
-        return matmul(a.mT, a) if self.squared else a[:, columns]
+        if not self.squared:
+            return a[:, columns]
+        # A batch of tiny products is slow, while the outer products of long rows are too big.
+        return short_sum(a[..., None] * a[:, :, None], 1) if a.shape[1] <= 12 else matmul(a.mT, a)
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""
         rows = [
-            jnp.sum(a * a, axis=1) if self.squared else jnp.diagonal(a, axis1=1, axis2=2)
+            short_sum(a * a, 1) if self.squared else jnp.diagonal(a, axis1=1, axis2=2)
             for a in self.terms
         ]
         return self.layout.scatter(rows, dtype)

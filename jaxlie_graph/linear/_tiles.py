@@ -18,7 +18,9 @@ from ._plan import Plan
 
 # An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
 NOWHERE = np.int32(2**30)
-_MAX_SHAPES = 4
+_MAX_SHAPES = 7
+# What one more shape must save of a factorisation: as a part of it, and outright.
+_WORTH_A_SHAPE, _SHAPE_NANOSECONDS = 0.05, 1e6
 _STEP_NANOSECONDS = 30_000.0
 
 
@@ -102,29 +104,34 @@ class Tiling:
         return 1500.0 + 6.0 * (w + h) * w + 2.5 * h * h + 0.15 * w * (2 * h * h + h * w)
 
     def _choose_shapes(self) -> list[tuple[int, int, np.ndarray]]:
-        """Merge the cheapest two shapes, while there are too many or it costs next to nothing."""
-        grid = np.unique(np.ceil(2 ** np.arange(0, 24, 0.5)).astype(int))
-        width, below = (grid[np.searchsorted(grid, x)] for x in (self.widths, self.below))
-        width, below = (
-            np.minimum(width, self.widths.max(initial=1)),
-            np.minimum(below, self.below.max(initial=1)),
-        )
-        shapes = [
-            (w, h, np.flatnonzero((width == w) & (below == h)))
-            for w, h in sorted(set(zip(width.tolist(), below.tolist(), strict=True)))
+        """Add the shape that saves the most padding, for as long as that pays for its compiling."""
+        if not len(self.widths):
+            return []
+        grid = np.unique(np.ceil(2 ** np.arange(0, 24, 0.25)).astype(int))
+        sizes = [
+            np.minimum(grid[np.searchsorted(grid, x)], max(x.max(), 1))
+            for x in (self.widths, self.below)
         ]
-        while len(shapes) > 1:
-            w, h, n = np.array([(w, h, len(members)) for w, h, members in shapes]).T
-            cost = n * self._nanoseconds(w, h)
-            merged = self._nanoseconds(np.maximum.outer(w, w), np.maximum.outer(h, h))
-            added = np.add.outer(n, n) * merged - np.add.outer(cost, cost)
-            np.fill_diagonal(added, np.inf)
-            if len(shapes) <= _MAX_SHAPES and added.min() > max(0.1 * cost.sum(), 3e5):
+        (w, h), cell, n = np.unique(sizes, axis=1, return_inverse=True, return_counts=True)
+        width, below = (x.ravel() for x in np.meshgrid(np.unique(w), np.unique(h)))
+        fits = (width[:, None] >= w) & (below[:, None] >= h)
+        cost = np.where(fits, self._nanoseconds(width, below)[:, None] * n, np.inf)
+
+        def completed(shapes: list[int]) -> list[int]:
+            so_far = cost[shapes].min(0, initial=np.inf)
+            return [*shapes, int(np.minimum(cost, so_far).sum(1).argmin())]
+
+        chosen = completed([])
+        while len(chosen) < _MAX_SHAPES:
+            more = completed(chosen)
+            for _ in range(2 * len(more)):  # choose each again, given the others
+                more = completed(more[1:])
+            before, after = (cost[shapes].min(0).sum() for shapes in (chosen, more))
+            if before - after < max(_WORTH_A_SHAPE * before, _SHAPE_NANOSECONDS):
                 break
-            i, j = sorted(np.unravel_index(added.argmin(), added.shape))
-            members = np.append(shapes[i][2], shapes.pop(j)[2])
-            shapes[i] = (int(max(w[i], w[j])), int(max(h[i], h[j])), members)
-        return shapes
+            chosen = more
+        best = np.array(chosen)[cost[chosen].argmin(0)][cell.ravel()]
+        return [(int(width[k]), int(below[k]), np.flatnonzero(best == k)) for k in np.unique(best)]
 
     def _padded(self, table: np.ndarray, length: int) -> np.ndarray:
         tail = np.full((length - len(table), *table.shape[1:]), NOWHERE)

@@ -43,6 +43,21 @@ def _mirror(lower: Array) -> Array:
     return jnp.tril(lower) + jnp.tril(lower, -1).mT
 
 
+def _invert_lower(lower: Array) -> Array:
+    """In strips of columns, each too small for OpenBLAS to start threads that would fight XLA's."""
+    n, width, _ = lower.shape
+    strips = -(-width // max(1023 // width, 1))
+    columns = -(-width // strips)
+    identity = np.eye(width, strips * columns, dtype=lower.dtype).reshape(width, strips, columns)
+    inverse = lax.linalg.triangular_solve(
+        jnp.broadcast_to(lower[:, None], (n, strips, width, width)),
+        jnp.broadcast_to(identity.swapaxes(0, 1), (n, strips, width, columns)),
+        left_side=True,
+        lower=True,
+    )
+    return inverse.swapaxes(1, 2).reshape(n, width, -1)[..., :width]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class XlaExecutor:
@@ -100,14 +115,8 @@ class XlaExecutor:
             panel = _untile(_read(tiles, _at(shape.panel, i)))
             width = panel.shape[2]
             padding = jnp.repeat(_at(shape.own, i) == NOWHERE, tile, axis=1)
-            identity = jnp.eye(width, dtype=tiles.dtype)
-            top = panel[:, :width] + padding[:, None, :] * identity
-            inverse = lax.linalg.triangular_solve(
-                lax.linalg.cholesky(top, symmetrize_input=False),
-                jnp.broadcast_to(identity, top.shape),
-                left_side=True,
-                lower=True,
-            )
+            top = panel[:, :width] + padding[:, None, :] * jnp.eye(width, dtype=tiles.dtype)
+            inverse = _invert_lower(lax.linalg.cholesky(top, symmetrize_input=False))
             below = matmul(panel[:, width:], inverse.mT)
             stored = jnp.concatenate([inverse, matmul(-below, inverse)], axis=1)
             stored = lax.dynamic_update_index_in_dim(
