@@ -111,6 +111,8 @@ VARIATIONS = {
     "cr": lambda t: t.replace("\n", "\r"),
     "tabs": lambda t: t.replace(" ", "\t").replace("\n", "  \n\n "),
     "comments": lambda t: t.replace("\n", " # a\n// b\n% c, d.\n"),
+    "spaces after commas": lambda t: t.replace(",", ", "),
+    "spaces round semicolons": lambda t: t.replace(",", " ; "),
     "lower case": str.lower,
     "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
     "no last line end": str.rstrip,
@@ -186,6 +188,9 @@ def test_doubtful_content_warns_once():
         ("1 1 99999999999\n0 0 1 1\n", "line 1: .*--max-count"),
         (SAMPLES["walk.kitti"].replace("0.28", "9", 1), "line 1: .*not a rotation"),
         (SAMPLES["walk.csv"].replace("1.5,", ","), "line 3: a field is empty"),
+        ('"1,403,715",1.0,2.0,3.0,0.8,0.0,0.0,0.6\n', "line 1: a field has a space or ','"),
+        ("1 403 715;1,0;2,0;3,0;0,8;0,0;0,0;0,6\n", "line 1: a field has a space"),
+        (SAMPLES["walk.csv"].replace(",1.0,2", ",about 1.0,2"), "line 2: a field has a space"),
     ],
 )
 def test_broken_content(content, message, tmp_path):

@@ -19,7 +19,7 @@ from ._records import RECORDS
 from ._tagged_parse import TaggedOptions
 from ._tagged_read import read_tagged
 from ._tagged_write import write_tagged
-from ._trajectories import TRAJECTORIES, read_trajectory, write_trajectory
+from ._trajectories import TRAJECTORIES, read_trajectory, separator_of, write_trajectory
 
 FORMATS = ("g2o", "toro", "bal", *TRAJECTORIES)
 _EXTENSIONS = {f".{name}": name for name in FORMATS} | {".graph": "toro", ".csv": "euroc"}
@@ -27,7 +27,8 @@ _EXTENSIONS = {f".{name}": name for name in FORMATS} | {".graph": "toro", ".csv"
 
 def _is_title(text: str) -> bool:
     """Prose or a header, rather than a record, whether sound, damaged or of an unknown tag."""
-    first, *rest = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', "").strip())
+    fields = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', "").strip())
+    first, *rest = [field for field in fields if field] or [""]
     numbers = sum(bool(NUMBER.fullmatch(field)) for field in rest)
     mostly_numbers = 2 * numbers > len(rest)
     if NUMBER.fullmatch(first):
@@ -50,9 +51,7 @@ def _recognise(lines: Lines) -> str:
     fields = text.split()
     if not re.match(r"[-+.,\d]|(nan|inf)\b", text, re.I):
         return "g2o"
-    if ";" in text or (text.count(",") >= 7 and not all(map(NUMBER.fullmatch, fields))):
-        return "euroc"
-    if len(fields) > 7 and re.fullmatch(r"\d{16,}", fields[0]):
+    if separator_of(text) or (len(fields) > 7 and re.fullmatch(r"\d{16,}", fields[0])):
         return "euroc"
     if len(fields) in (8, 12):
         return "tum" if len(fields) == 8 else "kitti"

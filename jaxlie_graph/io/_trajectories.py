@@ -37,18 +37,30 @@ def _to_kitti(poses: np.ndarray) -> np.ndarray:
         return np.array(POSE3.decode(poses).as_matrix())[:, :3].reshape(-1, 12)
 
 
+def separator_of(text: str) -> str | None:
+    """What parts a line's fields, or None for spaces and tabs, where commas are decimal marks."""
+    if ";" in text:
+        return ";"
+    spaced = len(text.split()) > 7 and not re.search(r",\s|\s,", text)
+    return "," if text.count(",") >= 7 and not spaced else None
+
+
 def _csv_fields(lines: Lines) -> Lines:
-    """Commas separate, unless semicolons or tabs do."""
-    texts = [text.replace('"', "").strip().rstrip(",;") for text in lines.texts]
-    separator = (
-        ";" if ";" in texts[0] else "," if not re.search(r"[^,\s]\s+[^,\s]", texts[0]) else None
-    )
-    if separator:
-        empty = re.compile(rf"(^|{separator})\s*{separator}")
-        for text, line in zip(texts, lines.numbers, strict=True):
-            if empty.search(text):
-                raise lines.place.error(line, "a field is empty")
-        texts = [text.replace(separator, " ") for text in texts]
+    """Each line with spaces between its fields."""
+    separator = separator_of(lines.texts[0])
+    if separator is None:
+        return lines.replaced([text.replace('"', "") for text in lines.texts])
+    # A quoted separator or an inner space, as in grouped digits, would shift the later columns.
+    split_field = re.compile(rf"[^\s{separator}]\s+[^\s{separator}]")
+    empty, texts = re.compile(rf"(^|{separator})\s*{separator}"), []
+    for text, line in zip(lines.texts, lines.numbers, strict=True):
+        parts = text.split('"')
+        plain = "".join(parts).strip().rstrip(",;")
+        if empty.search(plain):
+            raise lines.place.error(line, "a field is empty")
+        if split_field.search(plain) or separator in "".join(parts[1::2]):
+            raise lines.place.error(line, f"a field has a space or {separator!r} inside it")
+        texts.append(plain.replace(separator, " "))
     return lines.replaced(texts)
 
 
