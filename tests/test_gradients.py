@@ -159,3 +159,32 @@ def test_optax_on_the_manifold():
         close(found["pose"].as_matrix(), target["pose"].as_matrix(), atol=1e-5)
         close(found["gain"], 2, atol=1e-5)
         close(np.linalg.norm(found["pose"].rotation().parameters(), axis=1), 1, atol=1e-14)
+
+
+def test_float32_on_a_chain_whose_bending_is_below_the_hessians_rounding():
+    n, i = 1000, np.arange(999)
+    with jax.enable_x64(False):
+        steps = jg.SE2.from_xy_theta(1.0, 0.0, 0.05 * np.sin(i))
+        start = jg.concatenate([jg.SE2.identity(1), steps]).cumulative_compose()
+
+        def end(turn):
+            turned = steps @ jg.SE2.from_xy_theta(0.0, 0.0, turn)
+            edges = jg.between(
+                pose[i], pose[i + 1], turned, noise=jg.Noise.sigmas([0.1, 0.1, 0.01])
+            )
+            return jg.solve(jg.Graph([edges], [pose[0]]), {"pose": start}).values["pose"][n - 1].y
+
+        found, along = jax.jit(jax.grad(end))(0.0), np.asarray(start.x, np.float64)
+    # Each turn swings the end about its own pose.
+    assert found == pytest.approx(np.sum(along[-1] - along[1:]), rel=1e-3)
+
+
+def test_a_residual_with_only_a_reverse_rule():
+    cube = jax.custom_vjp(lambda v: v**3)
+    cube.defvjp(lambda v: (v**3, v), lambda v, pull: (3 * v * v * pull,))
+
+    def root(c):
+        graph = jg.Graph([jg.Factor(lambda v: cube(v) - c, [x[0]])])
+        return jg.solve(graph, {"x": jnp.ones(1)}, lm(**TIGHT)).values["x"][0]
+
+    close(jax.jit(jax.value_and_grad(root))(8.0), [2, 1 / 12])

@@ -185,3 +185,11 @@ def test_importing_changes_nothing():
     )
     done = run_python("-c", script)
     assert done.stdout == done.stderr == ""
+
+
+def test_a_new_lambda_sees_a_changed_global():
+    cost, names = jax.jit(jg.Graph.cost), {}
+    for target in (1.0, 2.0, np.array(3.0), np.array(4.0)):
+        names["target"] = target
+        graph = jg.Graph([jg.Factor(eval("lambda v: v - target", names), [jg.Var("x")[0]])])
+        assert cost(graph, {"x": np.zeros(1)}) == target**2 / 2

@@ -32,7 +32,8 @@ class UnderconstrainedError(ValueError):
     def __str__(self) -> str:
         return (
             f"the graph is under-constrained, to this precision: {name_rows(self.free)} can move "
-            "without changing the cost; fix a variable or add a prior"
+            "without changing the cost; fix a variable or add a prior, or if the graph is long "
+            "and in float32, enable float64"
         )
 
 

@@ -1,6 +1,7 @@
 """Telling when two of a user's functions are the same, so that they share compiled code."""
 
 import dataclasses
+import dis
 import functools
 import types
 from collections.abc import Callable, Hashable
@@ -17,22 +18,38 @@ from .._arrays import STATIC, PyTree, is_traced
 _OPAQUE = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
-def _identity(x: Any, depth: int = 0) -> Hashable:
+def _is_ours(function: Any) -> bool:
+    """Our own plain functions capture nothing, and never change."""
+    plain = isinstance(function, types.FunctionType) and not function.__closure__
+    return plain and (function.__module__ or "").startswith("jaxlie_graph.")
+
+
+@functools.lru_cache(maxsize=512)
+def _globals_read(code: types.CodeType) -> list[str]:
+    names = [op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"]
+    inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
+    return [*names, *(name for c in inner for name in _globals_read(c))]
+
+
+def _identity(x: Any, alive: list[Any], depth: int = 0) -> Hashable:
+    """The result holds ids, which stay unique only while the objects put in `alive` live."""
     if isinstance(x, int | float | str | None):
         return type(x).__name__, x
+    alive.append(x)
     if isinstance(x, types.MethodType):
         return id(x.__self__), x.__func__
     if isinstance(x, functools.partial):
         held = [x.func, *x.args, *(item for pair in x.keywords.items() for item in pair)]
-        return len(x.args), tuple(_identity(item, depth + 1) for item in held)
-    if not isinstance(x, types.FunctionType) or depth > 2:
+        return len(x.args), tuple(_identity(item, alive, depth + 1) for item in held)
+    if not isinstance(x, types.FunctionType) or depth > 2 or _is_ours(x):
         return id(x)
     try:
         held = [cell.cell_contents for cell in x.__closure__ or ()]
     except ValueError:  # a name that is not bound yet
         return id(x)
     held += [*(x.__defaults__ or ()), *(x.__kwdefaults__ or {}).values()]
-    return x.__code__, id(x.__globals__), tuple(_identity(item, depth + 1) for item in held)
+    held += map(x.__globals__.get, _globals_read(x.__code__))
+    return x.__code__, tuple(_identity(item, alive, depth + 1) for item in held)
 
 
 class FunctionKey:
@@ -40,9 +57,8 @@ class FunctionKey:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self._identity = _identity(function)
-        # The identity holds ids, which stay unique only while their objects live.
-        self._alive = [_cell(cell) for cell in getattr(function, "__closure__", None) or ()]
+        self._alive: list[Any] = []
+        self._identity = _identity(function, self._alive)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -51,18 +67,12 @@ class FunctionKey:
         return isinstance(other, FunctionKey) and self._identity == other._identity
 
 
-def _cell(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return None
-
-
 @dataclasses.dataclass(frozen=True)
 class _Code:
     fingerprint: Hashable = dataclasses.field(repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     result: Any = dataclasses.field(compare=False)
+    reverse_only: bool = dataclasses.field(compare=False)  # it calls a `custom_vjp` function
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -87,11 +97,9 @@ class Closure:
 
 
 def trace(function: Callable[..., Any], wrapper: Callable[..., Any], *shapes: PyTree) -> Closure:
-    """Trace `wrapper(function, *arguments)`. Our own functions capture nothing, and are cached."""
+    """Trace `wrapper(function, *arguments)`. Our own functions are cached."""
     leaves, structure = jax.tree.flatten(shapes)
-    ours = getattr(function, "__module__", "").startswith("jaxlie_graph.")
-    ours = ours and isinstance(function, types.FunctionType) and not function.__closure__
-    tracer = _trace_cached if ours else _trace
+    tracer = _trace_cached if _is_ours(function) else _trace
     return tracer(function, wrapper, structure, tuple(leaves), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
@@ -118,7 +126,8 @@ def _trace(
     fingerprint, opaque = _fingerprint(jaxpr)
     identity = FunctionKey(function) if opaque else None
     captured = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in captured)
-    return Closure(_Code((fingerprint, structure, identity), jaxpr, result), captured)
+    code = _Code((fingerprint, structure, identity), jaxpr, result, "bwd" in opaque)
+    return Closure(code, captured)
 
 
 _trace_cached = functools.lru_cache(maxsize=256)(_trace)
@@ -131,9 +140,9 @@ def _content(value: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
-def _fingerprint(closed: Any) -> tuple[Hashable, bool]:
-    """Equal only for jaxprs that compute the same; and whether a custom rule escaped the check."""
-    jaxpr, opaque = getattr(closed, "jaxpr", closed), False
+def _fingerprint(closed: Any) -> tuple[Hashable, frozenset[str]]:
+    """Equal only for jaxprs that compute the same; and the parameters that escaped the check."""
+    jaxpr, opaque = getattr(closed, "jaxpr", closed), frozenset[str]()
     number = {var: k for k, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def atom(var: Any) -> Hashable:
@@ -152,7 +161,7 @@ def _fingerprint(closed: Any) -> tuple[Hashable, bool]:
     entries: list[Hashable] = [tuple(var.aval for var in number)]
     entries += map(_content, getattr(closed, "consts", ()))
     for eqn in jaxpr.eqns:
-        opaque |= not _OPAQUE.isdisjoint(eqn.params)
+        opaque |= _OPAQUE.intersection(eqn.params)
         params = tuple(
             parameter(value) for name, value in eqn.params.items() if name not in _OPAQUE
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import PyTree
@@ -48,6 +48,12 @@ def _velocity(step: Array, x: PyTree) -> PyTree:
     return jax.jvp(lambda d: retract(x, d, first_order=True), (jnp.zeros_like(step),), (step,))[1]
 
 
+def _hessian_product(system: System, values: Values, vector: Array) -> Array:
+    return jax.jvp(system.gradient, (values,), (system.map_variables(_velocity, vector, values),))[
+        1
+    ]
+
+
 @functools.partial(optimum.defjvp, symbolic_zeros=True)
 def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (system, start), (system_dot, start_dot) = primals, tangents
@@ -66,7 +72,11 @@ def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) ->
     exact = solver.derivative == Implicit("exact")
     hessian = system.hessian(values) if exact else system.linearize(values)[0]
     change = _push(System.gradient, (system, values), (system_dot, held))
-    step = -solve_semidefinite(system.executors, hessian, change)
+    # In float32, rounding the Hessian's entries swamps the small eigenvalues of a long chain.
+    multiply = None
+    if exact and change.dtype == jnp.float32:
+        multiply = functools.partial(_hessian_product, *lax.stop_gradient((system, values)))
+    step = -solve_semidefinite(system.executors, hessian, change, multiply=multiply)
     values_dot = jax.tree.map(
         lambda moved, kept: moved if isinstance(kept, SymbolicZero) else moved + kept,
         system.map_variables(_velocity, step, values),

@@ -26,12 +26,14 @@ def _live_columns(variables: Variables, live: Array) -> Array:
 
 
 def _with_jacobian(
-    function: Callable[[Variables], Array], variables: Variables
+    row: Row, function: Callable[[Variables], Array], variables: Variables
 ) -> tuple[Array, Array]:
     def at(step: Array) -> Array:
         return function(retract(variables, step, first_order=True))
 
     zero = _zero_step(variables)
+    if any(f is not None and f.code.reverse_only for f in (row.residual, row.loss)):
+        return at(zero), jax.jacrev(at)(zero)
     basis = jnp.eye(len(zero), dtype=zero.dtype)
     return jax.vmap(lambda d: jax.jvp(at, (zero,), (d,)), out_axes=(None, 1))(basis)
 
@@ -40,14 +42,14 @@ def error_jacobian(row: Row, variables: Variables) -> Array:
     """Of the error before whitening: the row's closed form if it has one, else forward mode."""
     if row.jacobian is not None:
         return row.jacobian(*variables, *row.arguments)
-    return _with_jacobian(row.error, variables)[1]
+    return _with_jacobian(row, row.error, variables)[1]
 
 
 def linearize(row: Row, variables: Variables, live: Array) -> tuple[Array, Array]:
     """J with JᵀJ the Gauss-Newton Hessian, and the gradient. A loss reweights both by ρ′."""
     row, variables = row.guard((row, variables))
     if row.jacobian is None:
-        error, jacobian = _with_jacobian(lambda x: row.whiten(row.error(x)), variables)
+        error, jacobian = _with_jacobian(row, lambda x: row.whiten(row.error(x)), variables)
     else:
         error = row.whiten(row.error(variables))
         jacobian = jax.vmap(row.whiten, 1, 1)(error_jacobian(row, variables))
@@ -72,5 +74,5 @@ def hessian(row: Row, variables: Variables, live: Array) -> Array:
     are taken. The symmetric part is the Hessian in exponential coordinates.
     """
     columns = _live_columns(variables, live)
-    second = _with_jacobian(lambda x: gradient(row, x, jnp.ones_like(live)), variables)[1]
+    second = _with_jacobian(row, lambda x: gradient(row, x, jnp.ones_like(live)), variables)[1]
     return jnp.where(columns[:, None] & columns, 0.5 * (second + second.T), 0.0)
