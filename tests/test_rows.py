@@ -108,3 +108,18 @@ def test_nan_passes_through_but_not_through_the_branch_not_taken():
     np.testing.assert_array_equal(
         map_rows(function, np.array([np.nan]), native=True), [[np.nan] * 3 + [7]]
     )
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda z: jnp.dot(z > 0, z > 0), 1),
+        (lambda z: jnp.where(z[0] > 0, 1700000004, 1700000002) - 1700000001, 3),
+        (lambda z: jnp.where(z > 0, 1001, 0).prod() - 1003003000, 1),
+        (lambda z: (z[0] > 0).astype(np.int8) + np.int8(127), -128),
+        (lambda z: (z > 0).sum() + 2, 5),
+    ],
+)
+def test_integers_and_truth_values_are_exact(function, expected):
+    found = map_rows(lambda z: function(z).astype(z.dtype), np.ones((2, 3), "f4"), native=True)
+    np.testing.assert_array_equal(found, [expected] * 2)

@@ -59,6 +59,14 @@ def _reduce(function: Callable[..., Value], x: np.ndarray, axes: Any, empty: flo
     return functools.reduce(functools.partial(_each, function), map(_objects, parts))
 
 
+def _stays_exact(name: str, xs: list[np.ndarray], wanted: np.dtype) -> bool:
+    """A tape holds integers as floats, so it takes only sums and choices of small ones."""
+    small = all(type(a) is int or abs(a) <= 1024 for x in xs for a in x.flat)
+    constant = not any(type(a) is int for x in xs for a in x.flat)
+    grows = name in ("mul", "square", "pow", "integer_pow", "reduce_prod", "dot_general")
+    return small and wanted.itemsize >= 4 and (not grows or (constant and name == "mul"))
+
+
 def _broadcast_in_dim(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
@@ -171,10 +179,11 @@ class Scalarizer(Scalars):
         if not xs or len(eqn.outvars) != 1:
             return None
         given, wanted = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+        if getattr(wanted, "kind", "") == "i" and not _stays_exact(name, xs, wanted):
+            return None
         if name == "convert_element_type":
             if wanted == np.bool_:
                 return _each(self._elementwise["ne"], xs[0], _objects(0.0))
-            # Tapes start from floats and truth values, so their integers are small and exact.
             whole = getattr(given, "kind", "") in ("b", "i") and wanted.kind == "i"
             return xs[0] if wanted == self._dtype or whole else None
         if name == "select_n" and len(xs) == 3:
@@ -189,7 +198,7 @@ class Scalarizer(Scalars):
             return _each(lambda a: self.power(a, params["y"]), xs[0])
         if name == "round" and params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
             return _each(functools.partial(self.function, "rint"), xs[0])
-        if name == "dot_general":
+        if name == "dot_general" and wanted != np.bool_:
             return self._dot(xs[0], xs[1], *params["dimension_numbers"])
         reductions = {"sum": ("add", 0.0), "prod": ("mul", 1.0), "max": ("max", -math.inf)}
         reductions |= {"min": ("min", math.inf), "and": ("and", 1.0), "or": ("or", 0.0)}
