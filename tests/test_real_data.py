@@ -97,6 +97,11 @@ def test_olson_with_a_thousand_false_closures(solve):
     assert report["cost"] == pytest.approx(73.03943, rel=1e-2)
 
 
+def test_robust_keeps_the_sightings_that_close_loops_after_long_drift(solve):
+    report = solve("victoria_park.txt", "--robust")
+    assert len(report["rejected"]) < 0.01 * report["factors"]["pose_point"]
+
+
 @pytest.mark.parametrize("name", ["intel.g2o", "sphere2500.g2o"])
 class TestIntelAndSphere:
     def test_robust_rejects_next_to_nothing(self, name, solve):

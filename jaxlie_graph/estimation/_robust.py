@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import is_staging, is_traced
 from ..factors._poses import BETWEENS, PRIORS
-from ..graph import DCS, Factor, Graph, Values
+from ..graph import DCS, Factor, Graph, Huber, Values
 from ..solver import Solution, Solver, solve
 from ..solver._solve import Progress, checked_solver, solve_lowered
 from ..solver._system import lower
@@ -166,11 +166,18 @@ class _Search:
         if not others.any():
             return inside, values
         scales = self.split(np.where(others, np.sqrt(self.median), 1e6))
-        factors = zip(self.masked(inside | others).factors, scales, strict=True)
-        soft = self.graph._with_factors(
-            f.replace(loss=DCS(scale)) if len(f) else f for f, scale in factors
+        factors = list(zip(self.masked(inside | others).factors, scales, strict=True))
+        soft, convex = (
+            self.graph._with_factors(f.replace(loss=loss(s)) if len(f) else f for f, s in factors)
+            for loss in (DCS, Huber)
         )
-        first = solve_from_best_start(soft, values, self.solver, self.progress)[0]
+        # After long drift, DCS refuses the sightings that close a loop. Huber does not.
+        closed = solve_from_best_start(convex, values, self.solver, self.progress)[0].values
+        first = min(
+            solve_from_best_start(soft, values, self.solver, self.progress)[0],
+            solve(soft, closed, self.solver, progress=self.progress),
+            key=lambda solution: float(solution.cost),
+        )
         # A landmark that started on a wrong sighting is outvoted by its others; try it among those.
         nodes, refused = Nodes.of(values), others & ~self.fits(first.values)
         votes = np.bincount(self.ends[others, 1], 2.0 * refused[others] - 1, nodes.count)
@@ -234,7 +241,8 @@ def solve_robust(
     ):
         rows = [len(factor) for factor in graph.factors]
         raise ValueError(
-            f"trusted needs an entry for each factor, of {rows} rows; got shapes {shapes}"
+            f"trusted needs an entry for each of graph.factors, where factors of one kind are "
+            f"merged; they have {rows} rows, but the entries have shapes {shapes}"
         )
     flags = [
         np.broadcast_to(np.asarray(t, bool), len(f))
