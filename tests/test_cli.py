@@ -61,9 +61,12 @@ def test_progress_shows_on_a_terminal(run, monkeypatch):
 def test_robust_lists_what_it_rejects(run):
     problem = jg.simulate.add_false_closures(jg.simulate.city(800).problem, 3)
     jg.write("false.g2o", problem)
-    code, out, _ = run("solve false.g2o --robust --json --plot false.png")
+    code, out, _ = run("solve false.g2o --robust --json --plot a.png --drop-rejected -o kept.g2o")
     false = np.stack([v.index[-3:] for v in problem.graph.factors[0].variables], axis=1)
     assert (code, [row["ids"] for row in json.loads(out)["rejected"]]) == (0, false.tolist())
+    kept = jg.read("kept.g2o")
+    assert len(kept.graph.factors[0]) == len(problem.graph.factors[0]) - 3
+    assert kept.graph.cost(kept.values) == pytest.approx(json.loads(out)["cost"])
 
 
 def test_info_and_convert(run, tmp_path):

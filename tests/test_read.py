@@ -247,3 +247,31 @@ def test_damaged_files_give_a_result_or_our_error(name, edits):
             assert str(error).startswith("<stream>")
         else:
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem.graph))
+
+
+@pytest.mark.parametrize(
+    ("text", "format"),
+    [
+        ("1403636579763555584 1 2 3 0 0 0.6 0.8", "tum"),
+        ("#timestamp,x,y,z,qx,qy,qz,qw\n1403636579763555584,1,2,3,0,0,0.6,0.8", "tum"),
+        ("# t, x, y, z, q_x, q_y, q_z, q_w\n1.5, 1, 2, 3, 0, 0, 0.6, 0.8", "tum"),
+        ("#t\tq_RS_w []\tq_RS_x []\tq_RS_y []\tq_RS_z []\n15\t1\t2\t3\t0.8\t0\t0\t0.6", "euroc"),
+        ("15, 1, 2, 3, 0.8, 0, 0, 0.6", "euroc"),
+    ],
+)
+def test_where_w_stands(text, format):
+    problem = read(text)
+    assert problem.format == format
+    close(problem.values["pose"].parameters(), [[0.8, 0, 0, 0.6, 1, 2, 3]])
+
+
+def test_trajectories_that_could_be_misread():
+    with pytest.raises(jg.FormatError, match="--format"):
+        read("1.5,1,2,3,0,0,0,1")
+    close(read("1.5,1,2,3,0,0,0,1", format="tum").timestamps, [1.5])
+    with pytest.raises(jg.FormatError, match="line 2: this is neither"):
+        read("%t,seq,orientation.x,orientation.y,orientation.z,orientation.w\n7,5,1,2,3,0,0,0,1")
+    with pytest.raises(jg.FormatError, match=r"line 1: .*nan"):
+        read("1.0" + " -nan(ind)" * 7 + "\n2.0 1 2 3 0 0 0 1\n")
+    with pytest.warns(jg.FormatWarning, match="far from unit length"):
+        read("1 2 3 4 5 6 7 8")

@@ -181,3 +181,23 @@ def test_a_full_disk_leaves_the_old_file_and_no_draft(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"out\.g2o"):
         jg.write(path, read(SAMPLES["planar.g2o"]))
     assert [(p, p.read_text()) for p in tmp_path.iterdir()] == [(path, "old")]
+
+
+def test_merged_poses_keep_their_lines():
+    text = "VERTEX2 0 0.0 0.0 0.0\nVERTEX2 1 1.0 0.0 0.0\nVERTEX2 2 0.5 0.0 0.0\n"
+    text += "EDGE2 0 1 1.0 0.0 0.0 1.0 0.0 1.0 1.0 0.0 0.0\nEQUIV 0 2\n"
+    problem = jg.read(io.StringIO(text))
+    jg.write(same := io.StringIO(), problem)
+    assert same.getvalue() == text
+    jg.write(poses := io.StringIO(), problem, format="kitti")
+    assert [float(line.split()[3]) for line in poses.getvalue().splitlines()] == [0, 1, 0]
+
+
+def test_points_numbered_apart_from_poses():
+    text = "VERTEX_SE2 1 0.0 0.0 0.0\nVERTEX_XY 1 3.0 0.0\nEDGE_SE2_XY 1 1 1.0 0.0 1.0 0.0 1.0\n"
+    with pytest.raises(jg.FormatError, match=r"two types.*--separate-point-ids"):
+        jg.read(io.StringIO(text))
+    problem = jg.read(io.StringIO(text), separate_point_ids=True)
+    assert problem.graph.cost(problem.values) == 2
+    jg.write(same := io.StringIO(), problem)
+    assert same.getvalue() == text

@@ -51,6 +51,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help="of the information in EDGE2 records",
     )
     add("--equiv", choices=("merge", "ignore"), default="merge", help="what EQUIV records do")
+    add("--separate-point-ids", action="store_true", help="let points reuse the ids of poses")
     for name, value in vars(Limits()).items():
         add(
             f"--{name.replace('_', '-')}",
@@ -81,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
         help="the start (default: the best)",
     )
     add("--robust", action="store_true", help="find and reject false loop closures")
+    add("--drop-rejected", action="store_true", help="with --robust, leave them out of OUT")
     add(
         "--method",
         choices=("lm", "dogleg", "gn"),

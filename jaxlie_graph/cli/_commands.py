@@ -16,7 +16,7 @@ from .. import estimation, linear, metrics, native, simulate, solver
 from ..estimation._initialize import solve_from_best_start
 from ..io import Limits, Problem, read, write
 from ..io._bytes import replacing
-from ..io._files import output_format
+from ..io._files import output_format, render
 from ..solver._solve import Progress
 from . import _report
 
@@ -26,7 +26,15 @@ class UsageError(Exception):
 
 
 def _read(arguments: Namespace) -> Problem:
-    options = ("format", "error", "skip_unknown", "default_information", "edge2_order", "equiv")
+    options = (
+        "format",
+        "error",
+        "skip_unknown",
+        "default_information",
+        "edge2_order",
+        "equiv",
+        "separate_point_ids",
+    )
     limits = Limits(
         **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Limits)}
     )
@@ -85,7 +93,7 @@ def _picture_format(path: str) -> str:
         raise UsageError(str(error)) from error
     _require_writable(path)
     format = Path(path).suffix[1:].lower() or "png"
-    if format not in plot.Figure().canvas.get_supported_filetypes():
+    if format not in plot.Figure().canvas.get_supported_filetypes().keys() - {"pgf"}:  # needs TeX
         raise UsageError(f"{path}: cannot save a picture as {format!r}; try .png, .pdf or .svg")
     return format
 
@@ -99,7 +107,7 @@ def _picture(
     figure = plot.before_and_after(
         problem.graph, problem.values, solution.values, titles=titles, **options
     )
-    figure.savefig(picture := io.BytesIO(), format=format, dpi=110)
+    figure.savefig(picture := io.BytesIO(), format=format, dpi=110, bbox_inches="tight")
     return picture.getvalue()
 
 
@@ -108,10 +116,15 @@ def solve(arguments: Namespace) -> int:
     _require_writable(arguments.output)
     if arguments.output == "-" and arguments.json:
         raise UsageError("--json and -o - cannot share standard output")
+    if arguments.drop_rejected and not (arguments.robust and arguments.output):
+        raise UsageError("--drop-rejected needs --robust and -o")
     problem = _read(arguments)
     if not problem.graph.factors:
         raise UsageError(f"{arguments.file}: there are no measurements to solve, only values")
     format = arguments.output and output_format(arguments.output, problem, arguments.output_format)
+    if format and format != problem.format:  # if it cannot hold the problem, fail before the work
+        with warnings.catch_warnings(action="ignore"):
+            render(problem, None, format)
 
     began, chosen = time.perf_counter(), _solver(arguments)
     graph, start, inliers = estimation.anchor(problem.graph, problem.values), arguments.init, None
@@ -141,6 +154,9 @@ def solve(arguments: Namespace) -> int:
                 picture_format, problem, solution, facts.numbers["initial_cost"], inliers=inliers
             )
             outputs.enter_context(replacing(arguments.plot)).write(picture)
+        if arguments.drop_rejected:
+            kept = problem.graph._with_factors(verdict.graph.factors)
+            problem = dataclasses.replace(problem, graph=kept)
         if format:
             write(arguments.output, problem, solution.values, format=format)
     print(

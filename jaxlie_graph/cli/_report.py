@@ -49,6 +49,8 @@ def _sizes(problem: Problem) -> tuple[list[str], dict[str, Any]]:
         line(k, ", ".join(f"{n:,} {name}" for name, n in v.items()) or "none")
         for k, v in numbers.items()
     ]
+    if merged := len(getattr(problem._source, "aliases", ())):
+        lines.append(line("merged", f"{merged:,} poses by EQUIV; --equiv ignore keeps them apart"))
     return lines, numbers
 
 

@@ -55,6 +55,13 @@ class Place:
             message = f"{self.name}: {what} ({len(lines):,} in all, first on line {lines.min()})"
             warnings.warn(message, FormatWarning, stacklevel=4)
 
+    def check_quaternions(self, lines: np.ndarray, quaternions: np.ndarray) -> None:
+        lengths = np.linalg.norm(quaternions, axis=1)
+        self.refuse(lines[lengths < 1e-6], "a zero quaternion")
+        self.warn(
+            lines[np.abs(lengths - 1) > 0.1], "quaternions far from unit length were normalised"
+        )
+
     def warn_of_float32(self, lines: np.ndarray, reach: np.ndarray) -> None:
         """`reach` is the largest coordinate on each line."""
         if default_float() == np.float32:

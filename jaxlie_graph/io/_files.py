@@ -19,7 +19,7 @@ from ._records import RECORDS
 from ._tagged_parse import TaggedOptions
 from ._tagged_read import read_tagged
 from ._tagged_write import write_tagged
-from ._trajectories import TRAJECTORIES, read_trajectory, separator_of, write_trajectory
+from ._trajectories import TRAJECTORIES, read_trajectory, recognise_trajectory, write_trajectory
 
 FORMATS = ("g2o", "toro", "bal", *TRAJECTORIES)
 _EXTENSIONS = {f".{name}": name for name in FORMATS} | {".graph": "toro", ".csv": "euroc"}
@@ -29,7 +29,7 @@ def _is_title(text: str) -> bool:
     """Prose or a header, rather than a record, whether sound, damaged or of an unknown tag."""
     fields = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', "").strip())
     first, *rest = [field for field in fields if field] or [""]
-    numbers = sum(bool(NUMBER.fullmatch(field)) for field in rest)
+    numbers = sum(bool(NUMBER.fullmatch(field.partition("(")[0])) for field in rest)  # as -nan(ind)
     mostly_numbers = 2 * numbers > len(rest)
     if NUMBER.fullmatch(first):
         return not mostly_numbers and bool(rest)
@@ -46,15 +46,14 @@ def _without_title(lines: Lines) -> Lines:
     return lines.replaced(lines.texts[1:], lines.numbers[1:])
 
 
-def _recognise(lines: Lines) -> str:
+def _recognise(lines: Lines, whole: str) -> str:
     text = lines.texts[0].replace('"', "").strip()
     fields = text.split()
     if not re.match(r"[-+.,\d]|(nan|inf)\b", text, re.I):
         return "g2o"
-    if separator_of(text) or (len(fields) > 7 and re.fullmatch(r"\d{16,}", fields[0])):
-        return "euroc"
-    if len(fields) in (8, 12):
-        return "tum" if len(fields) == 8 else "kitti"
+    header = whole[: whole.find(lines.texts[0])]
+    if trajectory := recognise_trajectory(lines, header):
+        return trajectory
     if len(fields) >= 3 and all(re.fullmatch(r"[-+]?\d+", field) for field in fields[:3]):
         return "bal"
     cause = f"too few or too many fields for a known format: found {len(fields)}"
@@ -77,6 +76,7 @@ def read(
     default_information: Any = None,
     edge2_order: Literal["auto", "toro", "g2o"] = "auto",
     equiv: Literal["merge", "ignore"] = "merge",
+    separate_point_ids: bool = False,
     limits: Limits | None = None,
 ) -> Problem:
     """Read a g2o, TORO, BAL, TUM, KITTI or EuRoC file, plain or compressed with gzip or bzip2.
@@ -92,6 +92,7 @@ def read(
         default_information: Ω for edges that have none: a matrix, or a multiple of the identity.
         edge2_order: The order of Ω in `EDGE2` records; "auto" takes the positive definite one.
         equiv: Whether `EQUIV` records merge their two poses into one.
+        separate_point_ids: Let points reuse the ids of poses, as in g2o files that GTSAM wrote.
         limits: On size, line length and declared counts.
 
     Raises:
@@ -102,8 +103,10 @@ def read(
     _require_choice("edge2_order", edge2_order, ("auto", "toro", "g2o"))
     _require_choice("equiv", equiv, ("merge", "ignore"))
     place, limits = place_of(source), limits or Limits()
-    lines = _without_title(Lines.of(read_text(source, place, limits), place))
-    format = format or _recognise(lines)
+    text = read_text(source, place, limits)
+    lines = _without_title(Lines.of(text, place))
+    format = format or _recognise(lines, text)
+    del text
     if format == "bal":
         if len(lines.texts[0].split()) < 3:
             raise place.error(lines.numbers[0], "too few fields: a BAL header has three counts")
@@ -111,7 +114,10 @@ def read(
     if format in TRAJECTORIES:
         return read_trajectory(lines, format)
     return read_tagged(
-        lines, TaggedOptions(error, skip_unknown, default_information, edge2_order, equiv)
+        lines,
+        TaggedOptions(
+            error, skip_unknown, default_information, edge2_order, equiv, separate_point_ids
+        ),
     )
 
 

@@ -22,6 +22,7 @@ class TaggedOptions:
     default_information: Any
     edge2_order: Literal["auto", "toro", "g2o"]
     equiv: Literal["merge", "ignore"]
+    separate_point_ids: bool
 
 
 def _by_tag(lines: Lines) -> dict[str, Lines]:

@@ -11,7 +11,7 @@ from ..estimation._topology import label_components
 from ..graph import Factor, Graph, Noise, Rows, Values, Var
 from ..graph._noise import information_root
 from ._errors import Place
-from ._kinds import KINDS, POINT2, POSE3, SIMILARITY, Kind, variable_names
+from ._kinds import KINDS, POSE3, SIMILARITY, Kind, variable_names
 from ._lines import Lines
 from ._problem import Problem
 from ._records import EDGES, OFFSET, VERTICES, Table, from_upper
@@ -38,15 +38,19 @@ class TaggedSource:
     ids: dict[str, np.ndarray]
     edge_lines: list[np.ndarray]  # for each factor
     aliases: dict[int, int]  # ids that EQUIV merged away, and the pose that each became
+    separate_point_ids: bool = False
+
+    def rows_by_id(self, poses: np.ndarray) -> dict[int, int]:
+        """The row of each of these pose ids, and of the ids that were merged into them."""
+        row = {id_: k for k, id_ in enumerate(poses.tolist())}
+        return row | {alias: row[id_] for alias, id_ in self.aliases.items() if id_ in row}
 
 
 def _check_quaternions(table: Table, place: Place) -> None:
     meaning = table.record.meaning
     kind = EDGES[meaning].measured if meaning in EDGES else VERTICES.get(meaning)
     if table.record.format == "g2o" and (kind is POSE3 or meaning == OFFSET):
-        place.refuse(
-            table.lines[np.linalg.norm(table.numbers[:, 3:7], axis=1) < 1e-6], "a zero quaternion"
-        )
+        place.check_quaternions(table.lines, table.numbers[:, 3:7])
     if kind is SIMILARITY:
         place.refuse(table.lines[np.abs(table.numbers[:, 6]) > 80], "a log-scale beyond ±80")
 
@@ -110,14 +114,15 @@ def _ids_by_kind(
         lines = lines[order][first]
         for other, (other_ids, other_lines) in found.items():
             both, i, j = np.intersect1d(ids, other_ids, assume_unique=True, return_indices=True)
-            if len(both) and not (own_point_ids and kind is POINT2):
+            if len(both) and not (own_point_ids and other.group and not kind.group):
                 k = np.maximum(lines[i], other_lines[j]).argmin()
                 (early, a), (late, b) = sorted(
                     [(lines[i[k]], kind.name), (other_lines[j[k]], other.name)]
                 )
-                raise place.error(
-                    late, f"id {both[k]} is used as two types: {b} here, and {a} on line {early}"
-                )
+                cause = f"id {both[k]} is used as two types: {b} here, and {a} on line {early}"
+                if other.group and not kind.group:
+                    cause += "; if that is meant, pass separate_point_ids= or --separate-point-ids"
+                raise place.error(late, cause)
         found[kind] = ids, lines
     if not found:
         raise place.error(None, "the file has no vertices or edges")
@@ -217,9 +222,8 @@ def _warn_of_float32(joined: dict[str, Joined], place: Place) -> None:
 def read_tagged(lines: Lines, options: TaggedOptions) -> Problem:
     place, tables = lines.place, parse_tables(lines, options)
     joined = _join(tables, place)
-    nodes = _Nodes(
-        _ids_by_kind(joined, has_own_point_ids({t.record.tag for t in tables}), place), place
-    )
+    apart = options.separate_point_ids or has_own_point_ids({t.record.tag for t in tables})
+    nodes = _Nodes(_ids_by_kind(joined, apart, place), place)
     if "EQUIV" in joined and options.equiv == "merge":
         nodes.merge(joined["EQUIV"])
 
@@ -256,8 +260,9 @@ def read_tagged(lines: Lines, options: TaggedOptions) -> Problem:
     _warn_of_float32(joined, place)
     if not all(given.all() for given in known.values()):
         values = complete(graph, values, known)
+    edge_lines = [rows.lines for rows in edges.values()]
     source = TaggedSource(
-        tables, graph, dict(values), ids, [rows.lines for rows in edges.values()], nodes.aliases
+        tables, graph, dict(values), ids, edge_lines, nodes.aliases, options.separate_point_ids
     )
     format = "toro" if any(table.record.format == "toro" for table in tables) else "g2o"
     return Problem(graph, values, ids, format=format, _source=source)

@@ -141,8 +141,7 @@ def _vertices(
     kind: Kind, batch: object, ids: np.ndarray, source: TaggedSource, format: str
 ) -> list[Table]:
     meaning, numbers = _VERTEX_TAGS[kind], kind.encode(batch)
-    row = {id_: k for k, id_ in enumerate(ids.tolist())}
-    row |= {alias: row[id_] for alias, id_ in source.aliases.items() if kind.group and id_ in row}
+    row = (source if kind.group else _NO_SOURCE).rows_by_id(ids)
     before = {}
     for name in (name for name, old in source.values.items() if kind.holds(old)):
         before = dict(
@@ -153,6 +152,7 @@ def _vertices(
         for id_, now in zip(ids.tolist(), numbers.tolist(), strict=True)
         if before.get(id_) == now
     }
+    same |= {alias for alias, id_ in source.aliases.items() if kind.group and id_ in same}
 
     given = {
         id_: (line, extra)
@@ -226,7 +226,7 @@ def write_tagged(problem: Problem, values: Values, format: str) -> list[str]:
         [_in_format(t, format, source) for t in part if len(t.ids)] for part in (vertices, edges)
     )
 
-    apart = has_own_point_ids({table.record.tag for table in edges})
+    apart = source.separate_point_ids or has_own_point_ids({table.record.tag for table in edges})
     for space in ({True}, {False}) if apart else ({True, False},):
         together = [
             problem.ids[n].astype(np.uint64) for n, k in kinds.items() if bool(k.group) in space

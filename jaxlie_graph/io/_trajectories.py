@@ -13,9 +13,11 @@ from ._errors import FormatError
 from ._kinds import POSE3, unchanged_rows
 from ._lines import Lines, format_rows
 from ._problem import Problem, as_ids
+from ._tagged_read import TaggedSource
 
 TRAJECTORIES = ("tum", "kitti", "euroc")
 _XYZW_FROM_WXYZ, _WXYZ_FROM_XYZW = [0, 1, 2, 4, 5, 6, 3], [0, 1, 2, 6, 3, 4, 5]
+_QUATERNION_COLUMN = re.compile(r"(?:\bq|\bq_\w+?_|quat\w*?|orientation)[._]?([wxyz])\b", re.I)
 _EUROC_HEADER = "#timestamp [ns],p_x [m],p_y [m],p_z [m],q_w [],q_x [],q_y [],q_z []"
 
 
@@ -37,7 +39,7 @@ def _to_kitti(poses: np.ndarray) -> np.ndarray:
         return np.array(POSE3.decode(poses).as_matrix())[:, :3].reshape(-1, 12)
 
 
-def separator_of(text: str) -> str | None:
+def _separator(text: str) -> str | None:
     """What parts a line's fields, or None for spaces and tabs, where commas are decimal marks."""
     if ";" in text:
         return ";"
@@ -45,9 +47,30 @@ def separator_of(text: str) -> str | None:
     return "," if text.count(",") >= 7 and not spaced else None
 
 
+def recognise_trajectory(lines: Lines, header: str) -> str | None:
+    """The format that the first line suggests. TUM and EuRoC differ in where w stands."""
+    separator = _separator(lines.texts[0])
+    fields = _csv_fields(lines.replaced(lines.texts[:1], lines.numbers[:1])).texts[0].split()
+    nanoseconds = re.fullmatch(r"\d{16,}", fields[0])
+    if not (separator or len(fields) == 8 or (nanoseconds and len(fields) > 8)):
+        return "kitti" if len(fields) == 12 else None
+    axes = "".join(_QUATERNION_COLUMN.findall(header)).lower()
+    w_first = "wxyz" in axes or ("xyzw" not in axes and bool(separator or len(fields) > 8))
+    if w_first and fields[0].isdecimal():
+        return "euroc"
+    if not w_first and len(fields) == 8:
+        return "tum"
+    raise lines.place.error(
+        lines.numbers[0],
+        "this is neither TUM's eight columns, parted by spaces and with w last, nor EuRoC's "
+        "whole nanoseconds and w first; if it has the columns of one, name it with format= or "
+        "--format",
+    )
+
+
 def _csv_fields(lines: Lines) -> Lines:
     """Each line with spaces between its fields."""
-    separator = separator_of(lines.texts[0])
+    separator = _separator(lines.texts[0])
     if separator is None:
         return lines.replaced([text.replace('"', "") for text in lines.texts])
     # A quoted separator or an inner space, as in grouped digits, would shift the later columns.
@@ -65,7 +88,7 @@ def _csv_fields(lines: Lines) -> Lines:
 
 
 def read_trajectory(lines: Lines, format: str) -> Problem:
-    lines = (_csv_fields(lines) if format == "euroc" else lines).with_decimal_points()
+    lines = _csv_fields(lines).with_decimal_points()
     place, at, times = lines.place, lines.numbers, None
     if format == "kitti":
         _, numbers = lines.table("a KITTI pose", 0, 12)
@@ -82,7 +105,7 @@ def read_trajectory(lines: Lines, format: str) -> Problem:
             "this EuRoC file's pose", 1, max(len(lines.texts[0].split()) - 1, 7)
         )
         times, exact = as_ids(stamps[:, 0]), numbers[:, _XYZW_FROM_WXYZ]
-    place.refuse(at[np.linalg.norm(exact[:, 3:], axis=1) < 1e-6], "a zero quaternion")
+    place.check_quaternions(at, exact[:, 3:])
     place.warn_of_float32(at, np.abs(exact[:, :3]).max(axis=1))
     poses = POSE3.decode(exact)
     source = _TrajectorySource(format, numbers, exact, poses)
@@ -110,7 +133,11 @@ def _times(times: np.ndarray, in_nanoseconds: bool, format: str) -> list[list[st
 def write_trajectory(problem: Problem, values: Values, format: str) -> list[str]:
     """Without timestamps, each pose's id stands for its time in seconds."""
     name, poses = _poses(values, format)
-    numbers = POSE3.encode(poses)
+    numbers, ids = POSE3.encode(poses), problem.ids[name]
+    if isinstance(problem._source, TaggedSource) and problem._source.aliases:
+        row = problem._source.rows_by_id(ids)
+        ids = np.array(sorted(row), ids.dtype)
+        numbers = numbers[[row[id_] for id_ in ids.tolist()]]
     if not np.isfinite(numbers).all():
         raise FormatError(f"{format} cannot hold numbers that are NaN or infinite")
     source = problem._source if isinstance(problem._source, _TrajectorySource) else None
@@ -131,7 +158,7 @@ def write_trajectory(problem: Problem, values: Values, format: str) -> list[str]
         return list(format_rows("", numbers))
 
     stamped = problem.timestamps is not None
-    times = np.asarray(problem.timestamps if stamped else problem.ids[name])
+    times = np.asarray(problem.timestamps if stamped else ids)
     if times.shape != (len(numbers),) or not np.isfinite(times).all():
         raise FormatError(
             f"{len(numbers)} poses need as many finite timestamps, got shape {times.shape}"
