@@ -259,10 +259,12 @@ def before_and_after(
     **options: Any,
 ) -> Figure:
     """A new figure with two `draw`s side by side. `options` go to the second."""
-    figure = Figure(figsize=(12, 6), layout="constrained")
-    panels = figure.subplots(
-        1, 2, subplot_kw={"projection": "3d" if _dimension(after) == 3 else None}
-    )
+    spatial = _dimension(after) == 3
+    # The constrained layout crops the titles and labels of 3D axes.
+    figure = Figure(figsize=(12, 6), layout=None if spatial else "constrained")
+    if spatial:
+        figure.subplots_adjust(left=0.01, right=0.94, bottom=0.04, top=0.94, wspace=0.12)
+    panels = figure.subplots(1, 2, subplot_kw={"projection": "3d" if spatial else None})
     draw(graph, before, panels[0], legend=False, frames=options.get("frames", 30))
     draw(graph, after, panels[1], **options)
     for panel, title in zip(panels, titles, strict=True):

@@ -107,7 +107,7 @@ def _picture(
     figure = plot.before_and_after(
         problem.graph, problem.values, solution.values, titles=titles, **options
     )
-    figure.savefig(picture := io.BytesIO(), format=format, dpi=110, bbox_inches="tight")
+    figure.savefig(picture := io.BytesIO(), format=format, dpi=110)
     return picture.getvalue()
 
 
