@@ -43,4 +43,6 @@ def rows() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
+    if not native.is_available():
+        raise SystemExit("the kernel is not built")
     table(f"JAX {jax.__version__}", ["form", "ms", "first call s"], rows())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import g2opy
 import gtsam
 import numpy as np
-from timing import once
+from timing import once, repeated
 
 import jaxlie_graph as jg
 
@@ -55,7 +55,7 @@ def gtsam_solve(graph: Any, values: Any) -> tuple[Any, int]:
 
 def time_gtsam(path: Path) -> Result:
     graph, values = gtsam_problem(path)
-    runs = [once(lambda: gtsam_solve(graph, values)) for _ in range(RUNS)]
+    runs = repeated(lambda: once(lambda: gtsam_solve(graph, values)), RUNS)
     return _median([Result(seconds, steps, graph.error(found)) for seconds, (found, steps) in runs])
 
 
@@ -78,7 +78,7 @@ def time_g2o(path: Path) -> Result:
         probe.optimize(1)
         probe.compute_active_errors()
         steps, before, after = steps + 1, after, probe.active_chi2()
-    times = [once(functools.partial(loaded().optimize, steps))[0] for _ in range(RUNS)]
+    times = repeated(lambda: once(functools.partial(loaded().optimize, steps))[0], RUNS)
     return Result(statistics.median(times), steps, after / 2)
 
 
@@ -122,7 +122,7 @@ def time_ceres(path: Path) -> Result:
         for array, file in zip(arrays, files, strict=True):
             array.tofile(file)
         command = [_ceres_program(), kind, *files]
-        runs = [subprocess.check_output(command, env=environment).split() for _ in range(RUNS)]
+        runs = repeated(lambda: subprocess.check_output(command, env=environment).split(), RUNS)
     return _median([Result(float(run[0]), int(run[1]), float(run[2])) for run in runs])
 
 

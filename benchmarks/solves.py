@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from timing import in_new_process, ms, once, peak_megabytes, table, warm
+from timing import in_new_process, ms, once, peak_megabytes, repeated, table, warm
 
 import jaxlie_graph as jg
 from jaxlie_graph.solver._system import System, lower
@@ -53,7 +53,7 @@ def _measure(path: Path, backend: str) -> dict[str, Any]:
     first, solution = run(problem.graph)
     found = {"first": first, "compile": sum(compiling), "cost": float(solution.cost)}
     found["iterations"] = int(solution.iterations)
-    found["warm"] = statistics.median(run(problem.graph)[0] for _ in range(7))
+    found["warm"] = statistics.median(repeated(lambda: run(problem.graph)[0], 7))
     if backend == "native":
         # Shuffled rows are new content to the plan's cache, so ordering and plan are redone.
         (factor,), rng = problem.graph.factors, np.random.default_rng(0)

@@ -19,6 +19,14 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def repeated(function: Callable[[], Any], least: int) -> list[Any]:
+    """The results of this many runs, and of as many more as start within two seconds."""
+    results, end = [], time.perf_counter() + 2
+    while len(results) < least or time.perf_counter() < end:
+        results.append(function())
+    return results
+
+
 def warm(function: Callable[[], Any], runs: int = 5) -> float:
     """The median, after one run that is not counted."""
     function()

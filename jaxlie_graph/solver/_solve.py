@@ -99,7 +99,10 @@ def finish(
     )
 
 
-_advance = jax.jit(advance, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(solver: Solver, *arguments: Any) -> tuple[State, jax.Array]:
+    state = advance(solver, *arguments)
+    return state, state.history[0]
 
 
 def _solve_concrete(
@@ -110,15 +113,13 @@ def _solve_concrete(
     limit = min(solver._limit, most or solver._limit)
     while True:
         until = min(int(state.iteration) + 1, limit) if progress else limit
-        state = _advance(solver, lowered.system, lowered.values, state, np.int32(until))
+        state, initial = _advance(solver, lowered.system, lowered.values, state, np.int32(until))
         if progress:
-            state = jax.tree.map(
-                np.asarray, state
-            )  # as the first state, so nothing is traced again
+            # On the host like the first state, so that nothing is traced again.
+            state = jax.tree.map(np.asarray, state)
             progress(int(state.iteration), float(state.cost))
         if until == limit or int(state.status) != RUNNING:
             state = jax.device_put(state) if progress else state
-            initial = jax.device_put(np.asarray(state.history)[0])
             return state.values, state.cost, initial, state, np.int32(0)
 
 
