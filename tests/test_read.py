@@ -182,7 +182,7 @@ def test_doubtful_content_warns_once():
         ("LANDMARK 0 1 0 0 1 2 1\n", "line 1: .*not positive"),
         ("# nothing\n\n", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
-        (gzip.compress(EDGE.encode())[:-9], "cut off"),
+        (gzip.compress(EDGE.encode(), mtime=0)[:-9], "cut off"),
         (SAMPLES["small.bal"].replace("2 1 2", "2 2 2"), "line 24: the counts on line 1"),
         (SAMPLES["small.bal"].replace("1 0 0.25", "2 0 0.25"), "line 3: the camera index 2"),
         ("1 1 99999999999\n0 0 1 1\n", "line 1: .*--max-count"),
