@@ -13,6 +13,8 @@ from jax import Array, lax
 ArrayLike = Any
 PyTree = Any
 
+SHORT_AXIS = 12  # the longest that `short_sum` unrolls
+
 # Marks a dataclass field as part of a pytree's structure.
 STATIC = {"static": True}
 
@@ -87,7 +89,7 @@ def einsum(subscripts: str, *operands: ArrayLike) -> Array:
 
 def short_sum(x: Array, axis: int) -> Array:
     """A sum over a short axis as additions. XLA fuses these, and on a CPU not a reduction."""
-    if not 0 < x.shape[axis] <= 12:
+    if not 0 < x.shape[axis] <= SHORT_AXIS:
         return jnp.sum(x, axis)
     return functools.reduce(lax.add, jnp.unstack(x, axis=axis))
 

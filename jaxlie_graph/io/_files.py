@@ -27,7 +27,7 @@ _EXTENSIONS = {f".{name}": name for name in FORMATS} | {".graph": "toro", ".csv"
 
 def _is_title(text: str) -> bool:
     """Prose or a header, rather than a record, whether sound, damaged or of an unknown tag."""
-    fields = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', "").strip())
+    fields = re.split(r"[\s;]+|,(?=\D)|,(?=.*,)", text.replace('"', ""))
     first, *rest = [field for field in fields if field] or [""]
     numbers = sum(bool(NUMBER.fullmatch(field.partition("(")[0])) for field in rest)  # as -nan(ind)
     mostly_numbers = 2 * numbers > len(rest)

@@ -114,13 +114,14 @@ def _ids_by_kind(
         lines = lines[order][first]
         for other, (other_ids, other_lines) in found.items():
             both, i, j = np.intersect1d(ids, other_ids, assume_unique=True, return_indices=True)
-            if len(both) and not (own_point_ids and other.group and not kind.group):
+            pose_and_point = other.group and not kind.group
+            if len(both) and not (own_point_ids and pose_and_point):
                 k = np.maximum(lines[i], other_lines[j]).argmin()
                 (early, a), (late, b) = sorted(
                     [(lines[i[k]], kind.name), (other_lines[j[k]], other.name)]
                 )
                 cause = f"id {both[k]} is used as two types: {b} here, and {a} on line {early}"
-                if other.group and not kind.group:
+                if pose_and_point:
                     cause += "; if that is meant, pass separate_point_ids= or --separate-point-ids"
                 raise place.error(late, cause)
         found[kind] = ids, lines

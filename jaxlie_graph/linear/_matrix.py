@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import STATIC, matmul, matvec, short_sum
+from .._arrays import SHORT_AXIS, STATIC, matmul, matvec, short_sum
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +112,9 @@ class BlockMatrix:
         if not self.squared:
             return a[:, columns]
         # A batch of tiny products is slow, while the outer products of long rows are too big.
-        return short_sum(a[..., None] * a[:, :, None], 1) if a.shape[1] <= 12 else matmul(a.mT, a)
+        if a.shape[1] > SHORT_AXIS:
+            return matmul(a.mT, a)
+        return short_sum(a[..., None] * a[:, :, None], 1)
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""

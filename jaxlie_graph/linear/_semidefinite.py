@@ -31,7 +31,11 @@ class _Refinement(NamedTuple):
 
 
 def _refined(multiply: Linear, precondition: Linear, b: Array, going: Array) -> Array:
-    """Conjugate gradients. They take two passes unless the damping hides some eigenvalues."""
+    """Conjugate gradients. They take two passes unless the damping hides some eigenvalues.
+
+    Unlike the executor's, they keep the best iterate, since A may be singular, and trace the
+    preconditioner only once, since it is dear to compile.
+    """
     # Rounding along free directions keeps the norm from falling much further than this.
     goal = 4 * np.finfo(b.dtype).eps
 

@@ -145,11 +145,12 @@ class XlaExecutor:
             )
             return add_at(x, rows if up else own, found)
 
+        def sweep(x: Array, up: bool) -> Array:
+            return self._sweep(functools.partial(substitute, up), x, up)
+
         b, n = _read(jnp.pad(rhs, (0, 1)), sources), len(sources)
-        y = self._sweep(functools.partial(substitute, True), jnp.pad(b, ((0, n), (0, 0))), True)[n:]
-        x = self._sweep(functools.partial(substitute, False), jnp.pad(y, ((n, 0), (0, 0))), False)[
-            :n
-        ]
+        y = sweep(jnp.pad(b, ((0, n), (0, 0))), up=True)[n:]
+        x = sweep(jnp.pad(y, ((n, 0), (0, 0))), up=False)[:n]
         return _write(jnp.zeros_like(rhs), sources, x)
 
     def _inverse_blocks(self, panels: list[Array], matrix: BlockMatrix) -> list[Array]:

@@ -49,9 +49,8 @@ def _velocity(step: Array, x: PyTree) -> PyTree:
 
 
 def _hessian_product(system: System, values: Values, vector: Array) -> Array:
-    return jax.jvp(system.gradient, (values,), (system.map_variables(_velocity, vector, values),))[
-        1
-    ]
+    velocity = system.map_variables(_velocity, vector, values)
+    return jax.jvp(system.gradient, (values,), (velocity,))[1]
 
 
 @functools.partial(optimum.defjvp, symbolic_zeros=True)

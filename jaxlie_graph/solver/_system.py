@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .. import native
-from .._arrays import STATIC, PyTree, is_on_host
+from .._arrays import STATIC, PyTree, is_on_host, is_staging
 from ..graph import Graph, Values
 from ..graph._factor import Indices
 from ..graph._graph import Fixed
@@ -155,10 +155,9 @@ def only_device(tree: PyTree) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return None
         devices |= leaf.sharding.device_set if isinstance(leaf, jax.Array) else set()
-    probe = jax.device_put(np.float32(0))  # a tracer under `jit`, even if nothing else is
-    if len(devices) > 1 or isinstance(probe, jax.core.Tracer):
+    if len(devices) > 1 or is_staging():
         return None
-    return devices.pop() if devices else probe.device
+    return devices.pop() if devices else jax.device_put(np.float32(0)).device
 
 
 def _padded_size(count: int, rows: PyTree) -> int:
