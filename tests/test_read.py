@@ -181,6 +181,7 @@ def test_doubtful_content_warns_once():
         ("EDGE_SE3_TRACKXYZ 0 1 9 0 0 0 1 0 0 1 0 1\n", "line 1: .*parameter 9"),
         ("LANDMARK 0 1 0 0 1 2 1\n", "line 1: .*not positive"),
         ("# nothing\n\n", "empty"),
+        ('"",;\n', "line 1: this is neither"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
         (gzip.compress(EDGE.encode(), mtime=0)[:-9], "cut off"),
         (SAMPLES["small.bal"].replace("2 1 2", "2 2 2"), "line 24: the counts on line 1"),
@@ -275,3 +276,10 @@ def test_trajectories_that_could_be_misread():
         read("1.0" + " -nan(ind)" * 7 + "\n2.0 1 2 3 0 0 0 1\n")
     with pytest.warns(jg.FormatWarning, match="far from unit length"):
         read("1 2 3 4 5 6 7 8")
+
+
+def test_long_quaternions_in_several_records_warn_once():
+    text = SAMPLES["spatial.g2o"].replace("0.975", "9.75").replace("-0.995", "-9.95")
+    with pytest.warns(jg.FormatWarning, match="2 in all, first on line 3") as warned:
+        read(text)
+    assert len(warned) == 1

@@ -46,19 +46,23 @@ class TaggedSource:
         return row | {alias: row[id_] for alias, id_ in self.aliases.items() if id_ in row}
 
 
-def _check_quaternions(table: Table, place: Place) -> None:
-    meaning = table.record.meaning
-    kind = EDGES[meaning].measured if meaning in EDGES else VERTICES.get(meaning)
-    if table.record.format == "g2o" and (kind is POSE3 or meaning == OFFSET):
-        place.check_quaternions(table.lines, table.numbers[:, 3:7])
-    if kind is SIMILARITY:
-        place.refuse(table.lines[np.abs(table.numbers[:, 6]) > 80], "a log-scale beyond ±80")
+def _check_rotations(tables: list[Table], place: Place) -> None:
+    lines, quaternions = [np.zeros(0, int)], [np.zeros((0, 4))]
+    for table in tables:
+        meaning = table.record.meaning
+        kind = EDGES[meaning].measured if meaning in EDGES else VERTICES.get(meaning)
+        if table.record.format == "g2o" and (kind is POSE3 or meaning == OFFSET):
+            lines.append(table.lines)
+            quaternions.append(table.numbers[:, 3:7])
+        if kind is SIMILARITY:
+            place.refuse(table.lines[np.abs(table.numbers[:, 6]) > 80], "a log-scale beyond ±80")
+    place.check_quaternions(np.concatenate(lines), np.concatenate(quaternions))
 
 
 def _join(tables: list[Table], place: Place) -> dict[str, Joined]:
     meanings: dict[str, list[Joined]] = {}
+    _check_rotations(tables, place)
     for table in tables:
-        _check_quaternions(table, place)
         numbers = table.converted()
         usable = (np.abs(numbers) < 1e150).all(axis=1)
         place.refuse(table.lines[~usable], "the covariance or deviation is not positive")

@@ -51,12 +51,13 @@ def recognise_trajectory(lines: Lines, header: str) -> str | None:
     """The format that the first line suggests. TUM and EuRoC differ in where w stands."""
     separator = _separator(lines.texts[0])
     fields = _csv_fields(lines.replaced(lines.texts[:1], lines.numbers[:1])).texts[0].split()
-    nanoseconds = re.fullmatch(r"\d{16,}", fields[0])
+    stamp = fields[0] if fields else ""
+    nanoseconds = re.fullmatch(r"\d{16,}", stamp)
     if not (separator or len(fields) == 8 or (nanoseconds and len(fields) > 8)):
         return "kitti" if len(fields) == 12 else None
     axes = "".join(_QUATERNION_COLUMN.findall(header)).lower()
     w_first = "wxyz" in axes or ("xyzw" not in axes and bool(separator or len(fields) > 8))
-    if w_first and fields[0].isdecimal():
+    if w_first and stamp.isdecimal():
         return "euroc"
     if not w_first and len(fields) == 8:
         return "tum"
