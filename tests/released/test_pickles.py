@@ -12,7 +12,7 @@ from samples import SAMPLES
 
 import jaxlie_graph as jg
 
-STORED = Path(__file__).with_name("a49a754")
+FIRST, SECOND = Path(__file__).with_name("a49a754"), Path(__file__).with_name("41dcded")
 
 
 class PublicOnly(pickle.Unpickler):
@@ -28,8 +28,8 @@ def again(value):
 
 @pytest.fixture(params=["as released", "stored again"])
 def load(request):
-    def load(name):
-        value = pickle.loads((STORED / f"{name}.pkl").read_bytes())
+    def load(name, release=FIRST):
+        value = pickle.loads((release / f"{name}.pkl").read_bytes())
         return value if request.param == "as released" else again(value)
 
     return load
@@ -63,7 +63,7 @@ def test_cameras(load):
 
 
 def test_a_problem_writes_its_file(load):
-    assert text_of(load("problem")) == (STORED / "problem.g2o").read_text()
+    assert text_of(load("problem")) == (FIRST / "problem.g2o").read_text()
 
 
 def test_a_builder(load):
@@ -85,6 +85,47 @@ def test_results_and_sources(load):
     assert stored["task"].func is jg.initialize
     for text, problem in stored["files"].values():
         assert text_of(problem) == text_of(jg.read(io.StringIO(text)))
+
+
+def test_an_inertial_graph(load):
+    densities, motion, graph, values, cost = load("inertial", SECOND)
+    assert (type(densities), type(motion)) == (jg.imu.Densities, jg.imu.Motion)
+    np.testing.assert_allclose(graph.cost(values), cost, rtol=1e-9)
+
+
+def test_bounds(load):
+    graph, values, stored = load("bounds", SECOND)
+    for solution in (stored, jg.solve(graph, values)):
+        close(jax.tree.leaves(solution.values)[0].ravel(), [3, 0], atol=1e-6)
+        close(solution.multipliers[0].ravel(), [0, -4], atol=1e-5)
+        assert "violation" in solution.report()
+
+
+def test_a_belief(load):
+    close(load("belief", SECOND).covariance(), [[0.02, 0, 0], [0, 0.03, 0.01], [0, 0.01, 0.02]])
+
+
+def test_a_window_takes_another_step(load):
+    x = jg.Var("x")
+    smoother = jg.FixedLagSmoother(
+        lambda i, j, move: [jg.between(x[i], x[j], move, noise=jg.Noise.sigma(0.1))],
+        lambda state, move: {"x": state["x"] @ move},
+        2,
+    )
+    _, state = smoother.step(load("window", SECOND), jg.SE2.from_xy_theta(1.0, 0.0, 0.0))
+    close(state["x"].translation(), [5, 0], atol=1e-6)
+
+
+def test_a_builder_with_marginalised_nodes_and_a_waiting_edge(load):
+    nodes = load("online", SECOND)
+    nodes.update()
+    close(nodes.state(6).translation()[0], 6, atol=1e-6)
+
+
+def test_a_colmap_model(load):
+    stored, cost = load("colmap", SECOND)
+    for problem in (stored, jg.read(SECOND / "colmap")):
+        np.testing.assert_allclose(problem.graph.cost(problem.values), cost, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", SAMPLES)
