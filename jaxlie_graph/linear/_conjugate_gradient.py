@@ -33,7 +33,7 @@ class ConjugateGradientExecutor(Executor):
     def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
         layout, dtype = matrix.layout, damping.dtype
         zeros = [jnp.zeros((count, size, size), dtype) for count, size in layout.shapes]
-        blocks = layout.accumulate(zeros, lambda t, _, columns: matrix.elements(t, columns))
+        blocks = layout.accumulate(zeros, lambda t, slot, _: matrix.block_elements(t, slot))
         diagonal = layout.join([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
         shift = damping_shift(diagonal, damping)
         inverses = []

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import rows
 from ..batching import reshaped
 from ._executor import Decomposition, Executor, Factorization, damping_shift
+from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
 
 # Up to this many unknowns, spreading J over all columns costs less than scattering each row's JᵀJ.
@@ -24,8 +26,8 @@ def cholesky_solve(lower: Array, rhs: Array) -> Array:
 
 def _spread(layout: Layout, term: int, jacobians: Array) -> Array:
     """A term's Jacobians as one matrix over all unknowns."""
-    rows, height, _ = jacobians.shape
-    groups = [jnp.zeros((rows, height, *shape), jacobians.dtype) for shape in layout.shapes]
+    count_rows, height, _ = jacobians.shape
+    groups = [jnp.zeros((count_rows, height, *shape), jacobians.dtype) for shape in layout.shapes]
     slots = zip(layout.slots[term], layout.indices[term].T, layout.columns(term), strict=True)
     for group, index, columns in slots:
         block, count = jacobians[:, :, None, columns], layout.shapes[group][0]
@@ -33,7 +35,7 @@ def _spread(layout: Layout, term: int, jacobians: Array) -> Array:
             chosen = index[:, None] == np.arange(count, dtype=index.dtype)[None]
             block = jnp.where(chosen[:, None, :, None], block, 0.0)
         groups[group] += block
-    return jnp.concatenate([reshaped(x, rows * height, -1) for x in groups], axis=1)
+    return jnp.concatenate([reshaped(x, count_rows * height, -1) for x in groups], axis=1)
 
 
 def _entries(layout: Layout) -> list[tuple[Array, Array]]:
@@ -41,14 +43,29 @@ def _entries(layout: Layout) -> list[tuple[Array, Array]]:
     return [(at[:, :, None], at[:, None, :]) for at in layout.gather(jnp.arange(layout.size))]
 
 
+def _with_elements(dense: Array, matrix: BlockMatrix, term: int, at: Array) -> Array:
+    """Add a term's rows, whose columns are the unknowns `at`."""
+    layout = matrix.layout
+    alone = [k for k, group in enumerate(layout.slots[term]) if layout.shapes[group][0] == 1]
+    own, shared = layout.split_columns(term, alone if len(at) > 1 else ())
+    mine, common = at[:, as_index(own)], at[:1, as_index(shared)]
+    if own:
+        dense = dense.at[mine[:, :, None], mine[:, None]].add(matrix.elements(term, own))
+    if own and shared:
+        between = matrix.elements(term, shared, own)
+        dense = dense.at[common[:, :, None], mine[:, None]].add(between)
+        dense = dense.at[mine[:, None], common[:, :, None]].add(between)
+    return dense.at[common.T, common].add(matrix.summed_elements(term, shared)) if shared else dense
+
+
 def _assemble(matrix: BlockMatrix) -> Array:
     layout = matrix.layout
     dense = jnp.zeros((layout.size, layout.size), matrix.dtype)
     for t, ((jacobians, extra), at) in enumerate(zip(matrix.pairs, _entries(layout), strict=True)):
         if jacobians is None or layout.size > _FEW_UNKNOWNS:
-            dense = dense.at[at].add(matrix.elements(t))
+            dense = _with_elements(dense, matrix, t, at[0][:, :, 0])
             continue
-        whole = _spread(layout, t, jacobians)
+        whole = _spread(layout, t, rows.dense(jacobians))
         # In a batch, this is several times as fast as many tiny matrix products.
         dense += jnp.sum(whole[:, :, None] * whole[:, None], 0)
         dense = dense if extra is None else dense.at[at].add(extra)

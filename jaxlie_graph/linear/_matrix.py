@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import SHORT_AXIS, STATIC, matmul, matvec, short_sum
+from ..arrays import STATIC, matvec
+from ..rows import column_sums, squared, times, transposed_times
+from ._gram import Columns, as_index, gram, summed_gram
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +58,13 @@ class Layout:
         ends = [0, *itertools.accumulate(self.shapes[g][1] for g in self.slots[term])]
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
+    def split_columns(self, term: int, slots: Sequence[int]) -> tuple[tuple[int, ...], ...]:
+        """The columns of the term's other slots, and those of these."""
+        sides: tuple[list[int], list[int]] = [], []
+        for slot, columns in enumerate(self.columns(term)):
+            sides[slot in slots].extend(range(columns.start, columns.stop))
+        return tuple(map(tuple, sides))
+
     def gather(self, vector: Array) -> list[Array]:
         """For each term, the (rows, columns) entries of the vector that it touches."""
         groups = self.split(vector)
@@ -95,13 +104,6 @@ def add_at(array: Array, index: Any, rows: Array) -> Array:
     return array.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _gram(jacobians: Array) -> Array:
-    # A batch of tiny products is slow, while the outer products of long rows are too big.
-    if jacobians.shape[1] > SHORT_AXIS:
-        return matmul(jacobians.mT, jacobians)
-    return short_sum(jacobians[..., None] * jacobians[:, :, None], 1)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BlockMatrix:
@@ -112,7 +114,7 @@ class BlockMatrix:
     """
 
     layout: Layout
-    terms: tuple[Any, ...]  # J (rows, m, columns)
+    terms: tuple[Any, ...]  # J (rows, m, columns), dense or sparse
     extras: tuple[Any, ...] | None = None  # S (rows, columns, columns), symmetric
 
     @classmethod
@@ -144,27 +146,41 @@ class BlockMatrix:
 
     def __matmul__(self, vector: Array) -> Array:
         rows = self._sums(
-            lambda j, x: matvec(j.mT, matvec(j, x)), matvec, self.layout.gather(vector)
+            lambda j, x: transposed_times(j, times(j, x)), matvec, self.layout.gather(vector)
         )
         return self.layout.scatter(rows, vector.dtype)
 
     def energy(self, vector: Array) -> Array:
         """xᵀAx. J's part is a sum of squares, and accurate even when tiny."""
         each = self._sums(
-            lambda j, x: jnp.sum(matvec(j, x) ** 2),
+            lambda j, x: jnp.sum(times(j, x) ** 2),
             lambda s, x: jnp.sum(matvec(s, x) * x),
             self.layout.gather(vector),
         )
         return self.layout.total(functools.reduce(jnp.add, each))
 
-    def elements(self, term: int, columns: slice = slice(None)) -> Array:
-        """Each row's symmetric matrix, on these columns."""
-        jacobians, extra = self.pairs[term]
-        parts = [] if jacobians is None else [_gram(jacobians[..., columns])]
-        parts += [] if extra is None else [extra[:, columns, columns]]
+    def elements(self, term: int, left: Columns = slice(None), right: Columns | None = None) -> Array:
+        """Each row's symmetric matrix on these columns, or its part between two sets of them."""
+        (jacobians, extra), right = self.pairs[term], left if right is None else right
+        parts = [] if jacobians is None else [gram(jacobians, left, right)]
+        parts += [] if extra is None else [extra[:, as_index(left)][:, :, as_index(right)]]
         return functools.reduce(jnp.add, parts)
+
+    def summed_elements(self, term: int, columns: Columns) -> Array:
+        """The sum of `elements` over the rows, as for a block that they all share."""
+        (jacobians, extra), index = self.pairs[term], as_index(columns)
+        parts = [] if jacobians is None else [summed_gram(jacobians, columns)]
+        parts += [] if extra is None else [extra[:, index][:, :, index].sum(0)]
+        return functools.reduce(jnp.add, parts)
+
+    def block_elements(self, term: int, slot: int) -> Array:
+        """What to add into a slot's diagonal blocks: for each row, or once if its group has one."""
+        columns, group = self.layout.columns(term)[slot], self.layout.slots[term][slot]
+        if self.layout.shapes[group][0] == 1:
+            return self.summed_elements(term, columns)[None]
+        return self.elements(term, columns)
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""
-        rows = self._sums(lambda j: short_sum(j * j, 1), lambda s: jnp.diagonal(s, 0, 1, 2))
+        rows = self._sums(lambda j: column_sums(squared(j)), lambda s: jnp.diagonal(s, 0, 1, 2))
         return self.layout.scatter(rows, dtype)

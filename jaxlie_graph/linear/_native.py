@@ -1,6 +1,7 @@
 """The plan as a table for the C++ kernel, which takes it as data."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from .. import native
 from ..arrays import STATIC
+from ..rows import SparseJacobian, Sparsity
 from ._executor import Decomposition, Executor, Factorization
 from ._matrix import BlockMatrix
 from ._pattern import Pattern, size_class
@@ -81,17 +83,33 @@ class NativeExecutor(Executor):
 
 
 def _element_shapes(matrix: BlockMatrix) -> list[jax.ShapeDtypeStruct]:
-    given = (jax.tree.leaves(pair)[0] for pair in matrix.pairs)
-    return [jax.ShapeDtypeStruct((len(a), a.shape[2], a.shape[2]), a.dtype) for a in given]
+    shapes = ((extra if j is None else j).shape for j, extra in matrix.pairs)
+    return [jax.ShapeDtypeStruct((rows, n, n), matrix.dtype) for rows, _, n in shapes]
 
 
-def _buffers(matrix: BlockMatrix) -> list[Array]:
-    """J and S of each term, with an empty array for one that it lacks."""
-    return [
-        jnp.zeros((len(like), 0, like.shape[2]), like.dtype) if part is None else part
-        for pair, like in zip(matrix.pairs, _element_shapes(matrix), strict=True)
-        for part in pair
-    ]
+def _buffers(matrix: BlockMatrix) -> list[Any]:
+    """J, S and J's structure for each term, with an empty array for what it lacks."""
+    buffers = []
+    for t, ((j, extra), like) in enumerate(zip(matrix.pairs, _element_shapes(matrix), strict=True)):
+        nothing, structure = np.zeros((len(like), 0, like.shape[2]), like.dtype), np.zeros(0, np.int32)
+        if isinstance(j, SparseJacobian):
+            starts = tuple(columns.start for columns in matrix.layout.columns(t))
+            j, structure = j.stored[:, None], _structure(j.sparsity, starts)
+        buffers += [nothing if j is None else j, nothing if extra is None else extra, structure]
+    return buffers
+
+
+@functools.lru_cache(maxsize=64)
+def _structure(sparsity: Sparsity, slot_starts: tuple[int, ...]) -> np.ndarray:
+    """As `Term` in native/src/kernel.h describes it."""
+    words = []
+    for block in sparsity.blocks:
+        slots = np.searchsorted(slot_starts, block.columns, "right") - 1
+        first = np.flatnonzero((np.diff(block.columns, prepend=-2) > 1) | np.diff(slots, prepend=-1))
+        within = block.columns - np.array(slot_starts)[slots]
+        runs = np.stack([slots[first], within[first], np.diff(first, append=len(slots))], axis=1)
+        words += [len(block.entries), len(block.columns), len(runs), *runs.ravel().tolist()]
+    return np.array(words, np.int32)
 
 
 def _capacity(needed: int, pattern: Pattern, per_unknown: int) -> int:

@@ -7,6 +7,8 @@ import numpy as np
 
 from ._pattern import Pattern, distinct, starts
 
+_FEW_DENSE = 8  # dense nodes are set aside if at most one in this many is
+
 
 class Adjacency(NamedTuple):
     """Both directions of every edge, sorted by tail."""
@@ -35,6 +37,13 @@ def _adjacency(pattern: Pattern) -> Adjacency:
 def _dissect(graph: Adjacency) -> np.ndarray:
     if graph.size < 4 or not len(graph.heads):
         return np.arange(graph.size)
+    # A node that meets most others, such as a calibration, is a border that goes last.
+    is_dense = 2 * np.bincount(graph.tails, minlength=graph.size) > graph.size
+    if 0 < _FEW_DENSE * is_dense.sum() <= graph.size:
+        rest, number = np.flatnonzero(~is_dense), np.cumsum(~is_dense) - 1
+        kept = ~is_dense[graph.tails] & ~is_dense[graph.heads]
+        inner = Adjacency(len(rest), number[graph.tails[kept]], number[graph.heads[kept]])
+        return np.concatenate([rest[_dissect(inner)], np.flatnonzero(is_dense)])
     import pymetis
 
     offsets = starts(np.bincount(graph.tails, minlength=graph.size))

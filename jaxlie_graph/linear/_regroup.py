@@ -60,7 +60,7 @@ class RegroupingExecutor(Executor):
         for t, slot in enumerate(self.summed):
             if slot is not None:
                 count, size = layout.shapes[group := slots[t][slot]]
-                rows = matrix.elements(t, layout.columns(t)[slot])
+                rows = matrix.block_elements(t, slot)
                 pairs[t] = (
                     None,
                     add_at(jnp.zeros((count, size, size), rows.dtype), indices[t][:, slot], rows),

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..arrays import PyTree, matvec
+from ..arrays import PyTree
 from ..batching import any_member, vary_like
+from ..rows import squared, times
 from ._choice import on_platform_lazily
 from ._executor import Decomposition, Executor, Factorization
 from ._matrix import BlockMatrix
@@ -90,8 +91,8 @@ def _rounding_error(matrix: BlockMatrix, x: Array) -> Array:
     coherent, squares = zero, zero
     for (jacobians, _), rows in zip(matrix.pairs, matrix.layout.gather(x), strict=True):
         if jacobians is not None:
-            noise = matvec(jnp.square(jacobians), jnp.square(0.5 * eps * rows))
-            coherent += jnp.sum(noise * jnp.square(matvec(jacobians, rows)))
+            noise = times(squared(jacobians), jnp.square(0.5 * eps * rows))
+            coherent += jnp.sum(noise * jnp.square(times(jacobians, rows)))
             squares += jnp.sum(noise)
     coherent, squares = matrix.layout.total((coherent, squares))
     energy = matrix.energy(x)

@@ -34,15 +34,18 @@ class Stage(NamedTuple):
 
 
 class _Tree:
-    def __init__(self, plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int) -> None:
+    def __init__(
+        self, plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int, border: int
+    ) -> None:
         self.parent, self.widths, self.below, self.tile = plan.parent, widths, below, tile
+        self.border = border
         order = np.argsort(plan.levels, kind="stable")
         self.levels = np.split(order, np.cumsum(np.bincount(plan.levels))[:-1])
 
     def nanoseconds(self, width: Any, below: Any) -> Any:
         """Of one piece on a CPU: the calls, the panel's traffic, the scatter, and the products."""
-        w, h = width * self.tile, below * self.tile
-        return 1500.0 + 6.0 * (w + h) * w + 2.5 * h * h + 0.15 * w * (2 * h * h + h * w)
+        w, h, scattered = (x * self.tile for x in (width, below + self.border, below))
+        return 1500.0 + 6.0 * (w + h) * w + 2.5 * h * scattered + 0.15 * w * (2 * h * h + h * w)
 
     def pieces(self, width: Any) -> np.ndarray:
         return -(-self.widths // width)
@@ -153,11 +156,13 @@ def _stage(tree: _Tree, width: int, below: int, member: np.ndarray, overhead: fl
     return Stage(int(width), int(below), *np.moveaxis(np.array(steps), 2, 0))
 
 
-def schedule(plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int) -> list[Stage]:
-    """The stages for supernodes of these widths and heights below the diagonal."""
+def schedule(
+    plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int, border: int
+) -> list[Stage]:
+    """The stages for supernodes of these widths, and heights between diagonal and `border`."""
     if not len(widths):
         return []
-    tree = _Tree(plan, widths, below, tile)
+    tree = _Tree(plan, widths, below, tile, border)
     shapes = _choose_shapes(tree)
     stage = tree.assign(shapes)
     # A small problem matters only in a batch, whose members share each step's fixed cost.

@@ -1,6 +1,9 @@
 """The plan as index tables for the XLA executor.
 
 Blocks are cut into square tiles of one size, so that gathers and scatters move whole tiles.
+
+The last tiles may be a *border* that most supernodes reach, as a shared calibration makes. What a
+whole step adds among those is one matrix product, and not a matrix for each supernode or row.
 """
 
 import dataclasses
@@ -17,15 +20,29 @@ from ._stages import Stage, schedule
 
 # An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
 NOWHERE = np.int32(2**30)
+# With fewer scalars, or fewer rows or supernodes to share them, a border is not worth its own steps.
+_LEAST_BORDER = 16
 
 
 class Steps(NamedTuple):
     """One stage. Each array starts with the axes (steps, batch)."""
 
     own: Any  # (width,) tiles of the vector
-    rest: Any  # (below,) the same, for the rows below the diagonal
-    panel: Any  # (width + below, width) tiles of the matrix
-    update: Any  # (below, below) tiles of the matrix, in the lower triangle only
+    rest: Any  # (below + border,) the same, for the rows below the diagonal
+    panel: Any  # (width + below + border, width) tiles of the matrix
+    update: Any  # (below + border, below) tiles of the matrix, in the lower triangle only
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Targets:
+    """Where each tile of a term's elements goes, if it is in the lower triangle."""
+
+    shared_slots: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # one block for all rows
+    own: Any  # (rows, t, t) among the other slots
+    # Only with shared slots: (2, rows, s, t) for the tiles and for their transposes; and (s, s).
+    between: Any = None
+    shared: Any = None
 
 
 class Work(NamedTuple):
@@ -43,7 +60,8 @@ class Tables:
     tile: int = dataclasses.field(metadata=STATIC)
     matrix_tiles: int = dataclasses.field(metadata=STATIC)
     stages: tuple[Steps, ...]
-    terms: tuple[Any, ...]  # (rows, t, t) where each tile of a row's element goes
+    terms: tuple[Targets, ...]
+    corner: Any  # (border, border) tiles of the matrix, or None without a border
     sources: Any  # (vector tiles, tile) entries of the caller's vector
 
 
@@ -79,6 +97,24 @@ class Tiling:
         keys = np.append(owner * n + np.arange(n), np.repeat(supernodes, self.below) * n + below)
         return np.sort(keys), starts(self.widths + self.below), owner
 
+    @functools.cached_property
+    def _border(self) -> np.ndarray:
+        """The last tiles, as many as lie below the diagonal in half of the supernodes."""
+        (keys, key_start, _), n = self._rows, self.start[-1]
+        supernode = keys // max(n, 1)
+        from_end = key_start[supernode + 1] - np.arange(len(keys))
+        in_run = (n - keys % max(n, 1) == from_end) & (from_end <= self.below[supernode])
+        runs = np.sort(np.bincount(supernode[in_run], minlength=len(self.widths)))
+        count = runs[len(runs) // 2] if len(runs) >= _LEAST_BORDER else 0
+        return np.arange(n - count if count * self.tile >= _LEAST_BORDER else n, n)
+
+    @functools.cached_property
+    def _above_border(self) -> np.ndarray:
+        """How many rows of each panel are not of the border."""
+        (keys, key_start, _), n = self._rows, self.start[-1]
+        ends = (np.arange(len(self.widths)) + 1) * n - len(self._border)
+        return np.searchsorted(keys, ends) - key_start[:-1]
+
     def _locate(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """The matrix tile at these vector tiles, if both exist and it is in the lower triangle."""
         keys, key_start, owner = self._rows
@@ -95,16 +131,18 @@ class Tiling:
         return np.where(positions[:, None] >= 0, tiles, NOWHERE)
 
     def _pairs(self, tiles: np.ndarray) -> np.ndarray:
-        return self._locate(tiles[:, :, None], tiles[:, None, :])
+        return self._locate(tiles[..., None], tiles[..., None, :])
 
     @functools.cached_property
     def _stages(self) -> list[Stage]:
-        return schedule(self.plan, self.widths, self.below, self.tile)
+        below = np.maximum(self._above_border - self.widths, 0)
+        return schedule(self.plan, self.widths, below, self.tile, len(self._border))
 
     @property
     def work(self) -> Work:
         padded = sum(
-            s.piece.size * flops(s.width * self.tile, s.below * self.tile) for s in self._stages
+            s.piece.size * flops(s.width * self.tile, (s.below + len(self._border)) * self.tile)
+            for s in self._stages
         )
         levels, steps = (
             self.plan.levels.max(initial=-1) + 1,
@@ -115,28 +153,49 @@ class Tiling:
     def _steps(self, stage: Stage) -> Steps:
         keys, key_start, _ = self._rows
         s, first = stage.supernode.reshape(-1, 1), stage.piece.reshape(-1, 1) * stage.width
-        width, height = self.widths[s], self.widths[s] + self.below[s]
+        width, n = self.widths[s], self.start[-1]
         end = np.minimum(first + stage.width, width)
         # Rows of the supernode's own panel: the piece's columns, then all that lies below them.
         columns, lower = first + np.arange(stage.width), end + np.arange(stage.below)
-        place = np.hstack([columns, lower])
-        exists = np.hstack([columns < end, lower < height]) & (s >= 0)
-        rows = np.where(exists, keys[(key_start[s] + place) * exists] % self.start[-1], NOWHERE)
+        wanted = s * n + self._border
+        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        place = np.hstack([columns, lower, found - key_start[s]])
+        in_border = (keys[found] == wanted) & (found - key_start[s] >= end)
+        exists = np.hstack([columns < end, lower < self._above_border[s], in_border]) & (s >= 0)
+        rows = np.where(exists, keys[(key_start[s] + place) * exists] % n, NOWHERE)
         panel = (self.base[s] + place * width)[:, :, None] + columns[:, None]
         in_panel = exists[:, :, None] & exists[:, None, : stage.width]
         own, rest = np.split(rows, [stage.width], axis=1)
-        tables = own, rest, np.where(in_panel, panel, NOWHERE), self._pairs(rest)
+        update = self._locate(rest[:, :, None], rest[:, None, : stage.below])
+        tables = own, rest, np.where(in_panel, panel, NOWHERE), update
         return Steps(
             *(x.reshape(*stage.piece.shape, *x.shape[1:]).astype(np.int32) for x in tables)
         )
 
+    def _targets(self, slots: tuple[int, ...], positions: np.ndarray) -> Targets:
+        """For a term whose rows' blocks are at these positions (rows, slots), or at −1."""
+        sizes, last = [self.pattern.shapes[group][1] for group in slots], positions.max(axis=0)
+        is_one = ((positions == last) | (positions < 0)).all(axis=0) & (last >= 0)
+        shared = np.flatnonzero(is_one).tolist()
+        if min(len(positions), sum(sizes[k] for k in shared)) < _LEAST_BORDER:
+            shared = []
+
+        def tiles_of(chosen: list[int], at: np.ndarray) -> np.ndarray:
+            each = (self._block_tiles(at[:, k], sizes[k]) for k in chosen)
+            return np.hstack([np.zeros((len(at), 0), np.int64), *each])
+
+        own = tiles_of([k for k in range(len(slots)) if k not in shared], positions)
+        if not shared:
+            return Targets((), self._pairs(own))
+        a, b = tiles_of(shared, positions)[:, :, None], own[:, None]
+        between = np.stack([self._locate(a, b), self._locate(b, a)])
+        common = self._pairs(tiles_of(shared, last[None])[0])
+        return Targets(tuple(shared), self._pairs(own), between, common)
+
     def tables(self) -> Tables:
         pattern, plan, tile = self.pattern, self.plan, self.tile
-        position, terms = plan.positions(pattern), []
-        for slots, blocks in zip(pattern.slots, pattern.blocks, strict=True):
-            sizes = [pattern.shapes[g][1] for g in slots]
-            tiles = np.hstack(list(map(self._block_tiles, position[blocks].T, sizes)))
-            terms.append(self._pairs(tiles))
+        position = plan.positions(pattern)
+        terms = map(self._targets, pattern.slots, (position[blocks] for blocks in pattern.blocks))
 
         n = int(self.start[-1])
         sources = np.full((n + 1) * tile, NOWHERE)  # with a spare tile of zeros
@@ -147,5 +206,6 @@ class Tiling:
             matrix_tiles=int(self.base[-1]) + 1,
             stages=tuple(map(self._steps, self._stages)),
             terms=tuple(terms),
+            corner=self._pairs(self._border) if len(self._border) else None,
             sources=sources.reshape(n + 1, tile),
         )

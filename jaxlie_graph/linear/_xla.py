@@ -16,7 +16,7 @@ from ..batching import reshaped, vary_like
 from ._executor import Decomposition, Executor, Factorization, damping_shift
 from ._matrix import BlockMatrix, Layout
 from ._pattern import ranges, starts
-from ._tiles import NOWHERE, Steps, Tables
+from ._tiles import NOWHERE, Steps, Tables, Targets
 
 
 def _read(array: Array, index: Array) -> Array:
@@ -78,7 +78,9 @@ def _sweep(
     return state, outputs[::-1] if down else outputs
 
 
-def _eliminate(shift: Array, tiles: Array, steps: Steps) -> tuple[Array, tuple[Array, Array]]:
+def _eliminate(
+    shift: Array, corner: Array | None, tiles: Array, steps: Steps
+) -> tuple[Array, tuple[Array, Array]]:
     """Factor pieces with `shift` on their diagonal, and subtract their share from later tiles."""
     tile, panel = tiles.shape[-1], _untile(_read(tiles, steps.panel))
     width = panel.shape[2]
@@ -86,7 +88,11 @@ def _eliminate(shift: Array, tiles: Array, steps: Steps) -> tuple[Array, tuple[A
     top = _mirror(panel[:, :width]) + jnp.where(np.eye(width, dtype=bool)[None], own_shift, 0.0)
     inverse = _invert_lower(lax.linalg.cholesky(top, symmetrize_input=False))
     below = matmul(panel[:, width:], inverse.mT)
-    tiles = _add(tiles, steps.update, -_tile(matmul(below, below.mT), tile))
+    inner = steps.update.shape[-1] * tile
+    tiles = _add(tiles, steps.update, -_tile(matmul(below, below[:, :inner].mT), tile))
+    if corner is not None:
+        summed = einsum("nik,njk->ij", below[:, inner:], below[:, inner:])
+        tiles = _add(tiles, corner[None], -_tile(summed[None], tile))
     return tiles, (inverse, below)
 
 
@@ -110,11 +116,18 @@ def _backward(x: Array, stage: tuple[Steps, tuple[Array, Array], Array]) -> tupl
     return _write(x, steps.own, reshaped(found, *steps.own.shape, x.shape[1])), None
 
 
-def _select_inverse(tiles: Array, stage: tuple[Steps, tuple[Array, Array]]) -> tuple[Array, None]:
+def _select_inverse(
+    corner: Array | None, tiles: Array, stage: tuple[Steps, tuple[Array, Array]]
+) -> tuple[Array, None]:
     """One step of Takahashi's recurrence, which goes from the roots down."""
     steps, (inverse, below) = stage
-    gain = -matmul(below, inverse)
-    side = matmul(_mirror(_untile(_read(tiles, steps.update))), gain)
+    gain, known = -matmul(below, inverse), _untile(_read(tiles, steps.update))
+    inner = known.shape[2]
+    side = matmul(_mirror(known[:, :inner]), gain[:, :inner])
+    if corner is not None:
+        between, last = known[:, inner:], _mirror(_untile(_read(tiles, corner[None])))[0]
+        border = matmul(between, gain[:, :inner]) + einsum("ij,njk->nik", last, gain[:, inner:])
+        side = jnp.concatenate([side + matmul(between.mT, gain[:, inner:]), border], 1)
     top = matmul(inverse.mT, inverse) + matmul(gain.mT, side)
     return _write(tiles, steps.panel, _tile(jnp.concatenate([top, side], 1), tiles.shape[-1])), None
 
@@ -128,19 +141,40 @@ class XlaExecutor(Executor):
 
     tables: Tables
 
-    def _tiled_columns(self, layout: Layout, term: int) -> tuple[np.ndarray, int]:
-        """Where a term's columns lie when each slot is a whole number of tiles, and how many."""
-        sizes = np.array([layout.shapes[group][1] for group in layout.slots[term]])
-        first = starts(sizes + -sizes % self.tables.tile)
-        return ranges(first[:-1], sizes), int(first[-1])
+    def _tiled_columns(self, layout: Layout, term: int) -> list[tuple[np.ndarray, int]]:
+        """Where a term's columns lie when each slot is a whole number of tiles, and how many.
 
-    def _element_tiles(self, matrix: BlockMatrix, term: int) -> Array:
-        elements, (columns, count) = matrix.elements(term), self._tiled_columns(matrix.layout, term)
-        if count > len(columns):
-            source = np.full(count, len(columns))
-            source[columns] = np.arange(len(columns))
-            elements = jnp.pad(elements, [(0, 0), (0, 1), (0, 1)])[:, source][:, :, source]
-        return _tile(elements, self.tables.tile)
+        First for the slots that each row has its own block in, and then for the shared ones.
+        """
+        sizes = np.array([layout.shapes[group][1] for group in layout.slots[term]])
+        is_shared, found = np.isin(np.arange(len(sizes)), self.tables.terms[term].shared_slots), []
+        for chosen in (sizes[~is_shared], sizes[is_shared]):
+            first = starts(chosen + -chosen % self.tables.tile)
+            found.append((ranges(first[:-1], chosen), int(first[-1])))
+        return found
+
+    def _with_term(self, tiles: Array, matrix: BlockMatrix, term: int) -> Array:
+        targets, (mine, common) = self.tables.terms[term], self._tiled_columns(matrix.layout, term)
+        own, shared = matrix.layout.split_columns(term, targets.shared_slots)
+
+        def as_tiles(elements: Array, *places: tuple[np.ndarray, int]) -> Array:
+            for axis, (columns, count) in enumerate(places, 1):
+                if count > len(columns):
+                    source = np.full(count, len(columns))
+                    source[columns] = np.arange(len(columns))
+                    padded = jnp.pad(elements, [(0, int(k == axis)) for k in range(3)])
+                    elements = padded[(slice(None),) * axis + (source,)]
+            return _tile(elements, self.tables.tile)
+
+        if own:
+            tiles = _add(tiles, targets.own, as_tiles(matrix.elements(term, own), mine, mine))
+        if own and shared:
+            between = as_tiles(matrix.elements(term, shared, own), common, mine)
+            tiles = _add(tiles, targets.between, jnp.stack([between, between.mT]))
+        if shared:
+            summed = as_tiles(matrix.summed_elements(term, shared)[None], common, common)
+            tiles = _add(tiles, targets.shared[None], summed)
+        return tiles
 
     def _tiled(self, vector: Array) -> Array:
         return _read(jnp.pad(vector, (0, 1)), self.tables.sources)
@@ -155,9 +189,9 @@ class XlaExecutor(Executor):
             + self._tiled(damping_shift(diagonal, damping))
         )
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), damping.dtype)
-        for t, targets in enumerate(tables.terms):
-            tiles = _add(tiles, targets, self._element_tiles(matrix, t))
-        _, panels = _sweep(functools.partial(_eliminate, shift), tiles, tables.stages)
+        for t in range(len(tables.terms)):
+            tiles = self._with_term(tiles, matrix, t)
+        _, panels = _sweep(functools.partial(_eliminate, shift, tables.corner), tiles, tables.stages)
         # A failed pivot makes the last entry of its L₁₁⁻¹ NaN.
         corners = [
             jnp.zeros(1, tiles.dtype),
@@ -180,13 +214,24 @@ class XlaExecutor(Executor):
         tables, tile = self.tables, self.tables.tile
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), factor.diagonal.dtype)
         stages = list(zip(tables.stages, factor.data, strict=True))
-        tiles, _ = _sweep(_select_inverse, tiles, stages, down=True)
+        tiles, _ = _sweep(functools.partial(_select_inverse, tables.corner), tiles, stages, down=True)
 
-        def elements(term: int, targets: Array) -> Array:
-            lower = _read(tiles, targets)
-            in_lower = (targets != NOWHERE)[..., None, None]
-            whole = _untile(jnp.where(in_lower, lower, lower.swapaxes(1, 2).mT))
-            columns, count = self._tiled_columns(factor.matrix.layout, term)
-            return whole if count == len(columns) else whole[:, columns][:, :, columns]
+        def read(below: Array, above: Array) -> Array:
+            """Each tile is in one of these places, and transposed if in the second."""
+            in_lower = (below != NOWHERE)[..., None, None]
+            return _untile(jnp.where(in_lower, _read(tiles, below), _read(tiles, above).mT))
+
+        def elements(term: int, targets: Targets) -> Array:
+            layout, whole = factor.matrix.layout, read(targets.own, targets.own.mT)
+            (columns, count), (common, _) = self._tiled_columns(layout, term)
+            if targets.shared_slots:
+                between, shared = read(*targets.between), targets.shared[None]
+                # Rows whose slot is not live get these too, beside their columns of zeros.
+                corner = jnp.broadcast_to(read(shared, shared.mT), (len(whole), *[between.shape[1]] * 2))
+                whole = jnp.block([[whole, between.mT], [between, corner]])
+                order = np.argsort(np.concatenate(layout.split_columns(term, targets.shared_slots)))
+                columns = np.concatenate([columns, count + common])[order]
+            is_whole = np.array_equal(columns, np.arange(whole.shape[1]))
+            return whole if is_whole else whole[:, columns][:, :, columns]
 
         return list(itertools.starmap(elements, enumerate(tables.terms)))

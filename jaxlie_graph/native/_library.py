@@ -68,20 +68,25 @@ def compile_tape(
     nodes: np.ndarray,
     constants: np.ndarray,
     results: np.ndarray,
-    widths: Sequence[int],
+    inputs: Sequence[tuple[int, bool]],
+    cells: int,
     dtype: np.dtype,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The table of src/tape_compiler.h for these scalar nodes (n, 4), and which inputs it takes."""
+    """The table of src/tape_compiler.h for these scalar nodes (n, 4), and which inputs it takes.
+
+    Each input is given as its width, and whether all rows share it.
+    """
     with _loading:
         library = _load()
     if library is None:
         raise RuntimeError("a tape needs the CPU kernel, which is not built")
     nodes, results = (np.ascontiguousarray(x, np.int32) for x in (nodes, results))
-    constants, taken = np.ascontiguousarray(constants, np.float64), np.array(widths, np.int32)
+    constants = np.ascontiguousarray(constants, np.float64)
+    taken, shared = np.array(inputs, np.int32).reshape(-1, 2).T.copy()
     size = ctypes.c_int64()
     table = library.jaxlie_graph_compile_tape(
         *(nodes.ctypes, len(nodes), constants.ctypes, results.ctypes, len(results)),
-        *(taken.ctypes, len(taken), dtype.itemsize, ctypes.byref(size)),
+        *(taken.ctypes, shared.ctypes, len(taken), cells, dtype.itemsize, ctypes.byref(size)),
     )
     if not table:
         raise MemoryError(f"no memory to compile a tape of {len(nodes)} operations")

@@ -1,6 +1,49 @@
-"""`vmap` over rows, which a CPU runs as a tape of scalar instructions."""
+"""Functions of one row: their Jacobians, and their `vmap`, which a CPU runs as a tape."""
 
+from ._jacobian import Slice, forward, is_wide, jacobian, reverse
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
+from ._modes import NoDerivativeError, first_result, is_opaque
 from ._primitive import varying_axes
+from ._sparse import (
+    Jacobian,
+    SparseJacobian,
+    Sparsity,
+    column_sums,
+    dense,
+    entry_sums,
+    only_columns,
+    picked,
+    squared,
+    summed_into,
+    times,
+    transposed_times,
+)
 
-__all__ = ["call_jaxpr", "deferred", "map_rows", "on_host", "varying_axes", "why_not_taped"]
+__all__ = [
+    "Jacobian",
+    "NoDerivativeError",
+    "Slice",
+    "SparseJacobian",
+    "Sparsity",
+    "call_jaxpr",
+    "column_sums",
+    "deferred",
+    "dense",
+    "entry_sums",
+    "first_result",
+    "forward",
+    "is_opaque",
+    "is_wide",
+    "jacobian",
+    "map_rows",
+    "on_host",
+    "only_columns",
+    "picked",
+    "reverse",
+    "squared",
+    "summed_into",
+    "times",
+    "transposed_times",
+    "varying_axes",
+    "why_not_taped",
+]

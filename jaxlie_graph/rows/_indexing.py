@@ -1,9 +1,10 @@
 """Gathers, scatters and dynamic slices, as the flat positions that they read or write."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.lax import GatherScatterMode as Mode
@@ -12,6 +13,14 @@ from ._nodes import Algebra
 from ._rules import parameters
 
 OUTSIDE = -1  # the position of what is dropped or filled in
+
+
+class Start(NamedTuple):
+    """Where the windows start along one axis of the operand."""
+
+    at: tuple[Any, ...]  # picks each window's entry from the table of indices
+    stride: int
+    last: int  # the largest start at which a window fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,26 +38,37 @@ class Access:
     adds: bool = False
     fill: Any = None
 
-    def positions(self, xp: ModuleType, operand: tuple[int, ...], *indices: Any) -> Any:
-        """For each element of `shape`, its place in the flattened operand."""
-        is_table = self.index_operands.stop is not None
-        table = indices[0] if is_table else xp.stack(indices) if indices else np.zeros(0, int)
-        table = table.astype(np.int32) if table.dtype.itemsize < 4 else table
+    def windows(self, operand: tuple[int, ...]) -> tuple[np.ndarray, list[Start]]:
+        """Each element's place in the flattened operand if all indices are zero, and the rest."""
         grid = np.indices(self.shape, np.int32, sparse=True)
         batch = [grid[k] for k in range(len(self.shape)) if k not in self.window_axes]
         spanned = [k for k in range(len(operand)) if k not in (*self.collapsed, *self.paired)]
         window = dict(zip(spanned, self.window_axes, strict=True))
-        flat, inside = np.zeros(self.shape, np.int32), np.ones(self.shape, bool)
+        offsets, starts = np.zeros(self.shape, np.int32), []
         for axis, size in enumerate(operand):
-            at = grid[window[axis]] if axis in window else np.int32(0)
-            if axis in self.paired:
-                at = batch[self.paired[axis]]
+            stride = math.prod(operand[axis + 1 :])
+            if axis in self.paired or axis in window:
+                offsets += stride * (grid[window[axis]] if axis in window else batch[self.paired[axis]])
             if axis in self.indexed:
-                start = table[(*batch, self.indexed.index(axis))]
                 last = size - (self.shape[window[axis]] if axis in window else 1)
-                clipped = xp.clip(start, 0, last)
-                at, inside = at + clipped.astype(np.int32), inside & (clipped == start)
-            flat = flat * size + at
+                starts.append(Start((*batch, self.indexed.index(axis)), stride, last))
+        return offsets, starts
+
+    def table(self, xp: ModuleType, indices: Sequence[Any]) -> Any:
+        """The index operands as one array, whose last axis runs over the entries of an index."""
+        if self.index_operands.stop is not None:
+            return indices[0]
+        return xp.stack(indices) if indices else np.zeros(0, int)
+
+    def positions(self, xp: ModuleType, operand: tuple[int, ...], *indices: Any) -> Any:
+        """For each element of `shape`, its place in the flattened operand."""
+        table = self.table(xp, indices)
+        table = table.astype(np.int32) if table.dtype.itemsize < 4 else table
+        (flat, starts), inside = self.windows(operand), np.ones(self.shape, bool)
+        for start in starts:
+            given = table[start.at]
+            clipped = xp.clip(given, 0, start.last)
+            flat, inside = flat + start.stride * clipped.astype(np.int32), inside & (clipped == given)
         return flat if self.clips else xp.where(inside, flat, OUTSIDE)
 
     def at_known(self, e: Algebra, positions: Any, x: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -56,12 +76,14 @@ class Access:
         if self.update_operand is None:
             return np.append(x, other)[positions]
         result, positions, updates = x.flatten(), np.ravel(positions), other.ravel()
-        left = np.flatnonzero(positions != OUTSIDE)
-        while len(left):  # each round writes the earliest update left for each position
-            at, first = np.unique(positions[left], return_index=True)
-            new = updates[left[first]]
+        order = np.flatnonzero(positions != OUTSIDE)
+        order = order[np.argsort(positions[order], kind="stable")]
+        turn = np.arange(len(order)) - np.searchsorted(positions[order], positions[order])
+        # Each round writes the earliest update left for each position.
+        order = order[np.argsort(turn, kind="stable")]
+        for taken in np.split(order, np.cumsum(np.bincount(turn))[:-1]):
+            at, new = positions[taken], updates[taken]
             result[at] = e("add", result[at], new) if self.adds else new
-            left = np.delete(left, first)
         return result.reshape(x.shape)
 
     def at_unknown(self, e: Algebra, positions: Any, x: np.ndarray, other: np.ndarray) -> Any:

@@ -17,13 +17,11 @@ from jax import Array
 from .. import native as kernel
 from ..arrays import PyTree, is_traced
 from ..batching import type_to_trace
-from ._primitive import rows_p, vary_alike, varying_axes, vmapped
+from ._primitive import rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
 from ._program import Program
 
 HostFunction = Callable[[np.ndarray], np.ndarray]
 
-# A derivative through the tape holds a copy of every shared input for each row.
-_MAX_ROW_INPUTS = 1024
 _PRECISIONS = (np.dtype("float32"), np.dtype("float64"))
 
 
@@ -54,7 +52,7 @@ def why_not_taped(function: Callable[..., PyTree], *rows: PyTree) -> str | None:
         return "the kernel is not built"
     leaves, structure = jax.tree.flatten(rows)
     program, _, obstacle = _traced(function, structure, leaves)
-    return obstacle or (program.tape if isinstance(program.tape, str) else None)
+    return obstacle or program.obstacle(shared_by_rows(leaves, 1))
 
 
 def on_host(function: Callable[[Array], Array], width: int, dtype: np.dtype) -> HostFunction | None:
@@ -66,8 +64,9 @@ def on_host(function: Callable[[Array], Array], width: int, dtype: np.dtype) -> 
         return None
     leaves, structure = jax.tree.flatten([jax.ShapeDtypeStruct((1, width), dtype)])
     program, _, obstacle = _traced(function, structure, leaves)
-    if obstacle or isinstance(tape := program.tape, str):
+    if obstacle or program.obstacle():
         return None
+    tape = program.tape()
     (result,), reads_only_its_row = program.outputs, [x.step for x in tape.feeds] == [None]
     if not reads_only_its_row or result.dtype != dtype:
         return None
@@ -112,8 +111,6 @@ def _traced(function: Any, structure: Any, leaves: Any) -> tuple[Program, Any, s
         obstacle = "a closed-over tracer"
     elif len(dtypes) != 1 or next(iter(dtypes)) not in _PRECISIONS:
         obstacle = "results that are not all float32 or all float64"
-    elif sum(x.size for x in row) > _MAX_ROW_INPUTS:
-        obstacle = f"more than {_MAX_ROW_INPUTS} numbers in a row"
     program = Program.of(jaxpr) if obstacle else _program_of(_Trace(jaxpr))
     return program, jax.tree.structure(result), obstacle
 

@@ -70,9 +70,18 @@ def _feeds(feeds: list[Ahead], arguments: Sequence[Array], rank: int) -> list[Ar
     return [arguments[feed.index] if feed.step is None else found[feed] for feed in feeds]
 
 
+def shared_by_rows(arguments: Sequence[Any], rank: int) -> frozenset[int]:
+    """The arguments that are the same all along the last axis of rows that has several."""
+    sizes = np.broadcast_shapes(*(x.shape[:rank] for x in arguments))
+    several = [axis for axis, size in enumerate(sizes) if size > 1]
+    return frozenset(k for k, x in enumerate(arguments) if several and x.shape[several[-1]] == 1)
+
+
 def _on_cpu(*arguments: Array, program: Program, rank: int, native: bool) -> Sequence[Array]:
-    if not (rank and native) or isinstance(tape := program.tape, str):
+    shared = shared_by_rows(arguments, rank)
+    if not (rank and native) or program.obstacle(shared):
         return _anywhere(*arguments, program=program, rank=rank, native=native)
+    tape = program.tape(shared)
     inputs = [x.astype(program.outputs[0].dtype) for x in _feeds(tape.feeds, arguments, rank)]
     table = tape.table.reshape(*[1] * rank, -1)
     outputs = kernel.call("rows", program.outputs, table, *inputs, batch_axes=rank, rank=rank)

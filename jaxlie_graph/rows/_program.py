@@ -2,6 +2,7 @@
 
 A derived program knows its shapes at once, and is traced only when it is lowered. Reverse mode
 therefore never traces the forward derivative that it transposes, and dead code costs nothing.
+Either derivative is taken in the other mode if the function has only that.
 """
 
 import functools
@@ -13,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from ._nodes import UnsupportedError
-from ._tape import Tape, compile_tape
+from ._modes import first_jaxpr, pulled_forward, pushed_in_reverse
+from ._tape import Recording, Tape
 
 Places = tuple[int, ...]  # among a program's inputs or outputs
 
@@ -44,6 +45,9 @@ class Program:
         self.origin: tuple[Program, Places, Places] | None = None
         # The program that this is some outputs of, and whose trace serves for both.
         self.whole: tuple[Program, Places] | None = None
+        self._ways: Sequence[Callable[..., Any]] = ()
+        self._recordings: dict[frozenset[int], Recording] = {}
+        self._tapes: dict[frozenset[int], Tape] = {}
 
     @classmethod
     def of(cls, jaxpr: Any) -> "Program":
@@ -51,21 +55,38 @@ class Program:
         vars(program)["jaxpr"] = jaxpr
         return program
 
+    @classmethod
+    def derivative(cls, ways: Sequence[Callable[..., Any]], inputs: Any, outputs: Any) -> "Program":
+        """The first of these equal functions that JAX can trace."""
+        program = cls(lambda *row: jaxpr_as_fun(program.jaxpr)(*row), inputs, outputs)
+        program._ways = ways
+        return program
+
     def __repr__(self) -> str:
         return f"<{len(self.inputs)} arrays to {len(self.outputs)}>"
 
     @functools.cached_property
     def jaxpr(self) -> Any:
+        if self._ways:
+            return first_jaxpr(self._ways, *self.inputs)
         return jax.make_jaxpr(self.function)(*self.inputs)
 
-    @functools.cached_property
-    def tape(self) -> Tape | str:
-        """Or the operation that a tape cannot do."""
+    def obstacle(self, shared: frozenset[int] = frozenset()) -> str | None:
+        """The operation that a tape cannot do, when all rows have the same `shared` inputs."""
+        return self._recording(shared).obstacle
+
+    def tape(self, shared: frozenset[int] = frozenset()) -> Tape:
+        """Only if there is no obstacle."""
+        if shared not in self._tapes:
+            self._tapes[shared] = self._recording(shared).compiled(shared)
+        return self._tapes[shared]
+
+    def _recording(self, shared: frozenset[int]) -> Recording:
+        for known, recording in self._recordings.items():
+            if known == shared or recording.serves_any_sharing:
+                return recording
         whole, kept = self.whole or (self, range(len(self.outputs)))
-        try:
-            return compile_tape(whole.jaxpr, kept)
-        except UnsupportedError as error:
-            return str(error)
+        return self._recordings.setdefault(shared, Recording(whole.jaxpr, kept, shared))
 
     @_once
     def only(self, kept: Places) -> "Program":
@@ -100,8 +121,12 @@ class Program:
             function = self._of_some(row[:n], moving, outputs)
             return jax.jvp(function, _pick(row, moving), row[n:])[1]
 
+        def push_in_reverse(*row: Array) -> tuple[Array, ...]:
+            function = self._of_some(row[:n], moving, outputs)
+            return pushed_in_reverse(function, _pick(row, moving), row[n:])
+
         inputs = [*self.inputs, *_pick(self.inputs, moving)]
-        program = Program(push, inputs, _pick(self.outputs, outputs))
+        program = Program.derivative([push, push_in_reverse], inputs, _pick(self.outputs, outputs))
         program.origin = (self, moving, outputs)
         return program
 
@@ -114,8 +139,12 @@ class Program:
             _, back = jax.vjp(self._of_some(row[:n], moving, given), *_pick(row, moving))
             return back(row[n:])
 
+        def pull_forward(*row: Array) -> tuple[Array, ...]:
+            function = self._of_some(row[:n], moving, given)
+            return pulled_forward(function, _pick(row, moving), row[n:])
+
         inputs = [*self.inputs, *_pick(self.outputs, given)]
-        return Program(pull, inputs, _pick(self.inputs, moving))
+        return Program.derivative([pull, pull_forward], inputs, _pick(self.inputs, moving))
 
     def transpose(self, linear: Places, given: Places) -> tuple["Program", Places]:
         """The pullback to inputs in which this is linear, and the other inputs that it takes."""

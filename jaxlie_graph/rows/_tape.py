@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import native
+from ._jaxprs import primitives_in, pruned
+from ._nodes import UnsupportedError
 from ._scalarize import Scalarizer
 from ._values import Ahead
 
@@ -18,22 +20,44 @@ class Tape:
 
     @property
     def instructions(self) -> int:
-        """How many an ordinary row takes."""
+        """How many the table holds for an ordinary row."""
         return int(self.table[5])
 
+    @property
+    def steps(self) -> int:
+        """How many such a row runs: those of a loop on each trip, and none that all rows share."""
+        return int(self.table[7])
 
-def compile_tape(jaxpr: Any, kept: Sequence[int]) -> Tape:
-    """A tape of these outputs. Raises UnsupportedError if they need what is not admitted."""
-    avals = jaxpr.out_avals
-    dtype = np.dtype(avals[kept[0]].dtype)
-    scalarizer = Scalarizer(dtype)
-    with np.errstate(all="ignore"):
-        inputs = [scalarizer.argument(k, aval) for k, aval in enumerate(jaxpr.in_avals)]
-        outputs = scalarizer.evaluate(jaxpr, inputs)
-        results = np.concatenate(
-            [scalarizer.taped(outputs[k], avals[k]).nodes.ravel() for k in kept]
+
+class Recording:
+    """Some outputs of a jaxpr as scalar nodes, when all rows have the same `shared` arguments."""
+
+    def __init__(self, jaxpr: Any, kept: Sequence[int], shared: frozenset[int]) -> None:
+        if "scan" in primitives_in(jaxpr):  # the kernel's compiler drops no loop and no carry
+            jaxpr, kept = pruned(jaxpr, kept), range(len(kept))
+        avals = jaxpr.out_avals
+        self._dtype = np.dtype(avals[kept[0]].dtype)
+        self._scalarizer = scalarizer = Scalarizer(self._dtype, shared)
+        self.obstacle: str | None = None  # the operation that a tape cannot do
+        try:
+            with np.errstate(all="ignore"):
+                inputs = [scalarizer.argument(k, aval) for k, aval in enumerate(jaxpr.in_avals)]
+                outputs = scalarizer.evaluate(jaxpr, inputs)
+                results = [scalarizer.taped(outputs[k], avals[k]).nodes.ravel() for k in kept]
+            self._results = np.concatenate(results)
+        except UnsupportedError as error:
+            self.obstacle = str(error)
+        if self.obstacle is None and 2 * scalarizer.dense_work > len(scalarizer.nodes):
+            self.obstacle = "dot_general (of a large matrix)"
+
+    @property
+    def serves_any_sharing(self) -> bool:
+        return not self._scalarizer.met_heavy_work
+
+    def compiled(self, shared: frozenset[int]) -> Tape:
+        nodes, feeds = self._scalarizer.nodes, self._scalarizer.feeds
+        inputs = [(x.nodes.size, feed.inputs <= shared) for feed, x in feeds.items()]
+        table, taken = native.compile_tape(
+            nodes.table, nodes.constants, self._results, inputs, nodes.cells, self._dtype
         )
-    nodes, feeds = scalarizer.nodes, scalarizer.feeds
-    widths = [x.nodes.size for x in feeds.values()]
-    table, taken = native.compile_tape(nodes.table, nodes.constants, results, widths, dtype)
-    return Tape(table, [feed for feed, take in zip(feeds, taken, strict=True) if take])
+        return Tape(table, [feed for feed, take in zip(feeds, taken, strict=True) if take])

@@ -8,6 +8,18 @@ from typing import Any
 import numpy as np
 
 
+@dataclasses.dataclass(eq=False)
+class Cells:
+    """Consecutive cells of the tape, which hold one array after another."""
+
+    first: int
+    loop: object  # in which they may be written in place
+    version: int = 0
+
+    def numbers(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.first + np.arange(math.prod(shape)).reshape(shape)
+
+
 @dataclasses.dataclass(slots=True)
 class Taped:
     """The node of each element. A node holds the true value, rounded to the tape's precision."""
@@ -15,13 +27,22 @@ class Taped:
     nodes: np.ndarray
     bound: float = math.inf  # on the size of integers
     mask: "Taped | None" = None  # the truth values that it was converted from
+    tangent: bool = False  # whether it comes from `seeds`, and so has structural zeros
+    twin: "Ahead | np.ndarray | None" = None  # the same by XLA, if all rows share it
+    stored: tuple[Cells, int] | None = None  # cells that held it, and their version then
+
+    @property
+    def cells(self) -> Cells | None:
+        """Those that still hold it."""
+        return self.stored[0] if self.stored and self.stored[0].version == self.stored[1] else None
 
 
 @dataclasses.dataclass(eq=False)
 class Ahead:
     """Computed by XLA ahead of the tape, from constants and from inputs of other dtypes.
 
-    That is how integer columns and random keys keep their meaning.
+    That is how integer columns and random keys keep their meaning. It also serves for heavy work on
+    what all rows share.
     """
 
     step: "Step | None"  # None for an input
@@ -43,6 +64,11 @@ class Declined:
 
 
 Value = np.ndarray | Taped | Ahead | Declined
+
+
+def twin_of(x: Value) -> Ahead | np.ndarray | None:
+    """The value as XLA would compute it ahead of the tape, if it can."""
+    return x.twin if isinstance(x, Taped) else None if isinstance(x, Declined) else x
 
 
 def ahead(function: Callable[..., Sequence[Any]], operands: Any, count: int = 1) -> list[Ahead]:

@@ -33,6 +33,8 @@ def _optimum(solver: Solver, problem: Constrained, start: Values) -> tuple[Any, 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
 def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (problem, start), (problem_dot, start_dot) = primals, tangents
+    if exact := solver.derivative == Implicit("exact"):
+        problem.system.require_second_derivatives(start)
     values, multipliers, rest = result = _optimum(solver, problem, start)
     system, (outcome, outer), x = problem.system, rest, problem.position(values)
     sound, held, (lower, upper) = (
@@ -61,7 +63,6 @@ def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, Any]
     sound_dots = only_where(sound, (problem_dot, held))
     change = push(conditions, (problem, values), sound_dots)
     change = jax.tree.map(lambda dot: jnp.where(sound, -dot, bypass((problem_dot, held))), change)
-    exact = solver.derivative == Implicit("exact")
     curved = exact | (np.arange(len(system.terms)) >= problem.split)
     saddle = saddle_of(
         system.layout, lagrangian(problem, values, multipliers), ~pinned, in_force, curved

@@ -29,13 +29,14 @@ def optimum(search: Search, solver: Solver, system: System, start: Values) -> tu
 @functools.partial(optimum.defjvp, symbolic_zeros=True)
 def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (system, start), (system_dot, start_dot) = primals, tangents
+    if exact := solver.derivative == Implicit("exact"):
+        system.require_second_derivatives(start)
     values, _, _, outcome = result = optimum(search, solver, system, start)
     finite, held = outcome.status != int(Status.NON_FINITE), held_rows(system, start_dot)
     sound_dots = only_where(finite, (system_dot, held))
     change = push(System.gradient, (system, values), sound_dots)
     change = jnp.where(finite, change, bypass((system_dot, held)))
 
-    exact = solver.derivative == Implicit("exact")
     hessian = system.hessian(values) if exact else system.linearize(values)[0]
     step = -solve_semidefinite(system.executors, hessian, change, usable=finite)
     # The cost is stationary in the values, so its derivative needs no solve.

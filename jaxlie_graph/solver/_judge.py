@@ -14,6 +14,7 @@ from jax import Array
 
 from ..batching import if_any
 from ..graph import Values
+from ..rows import Jacobian, entry_sums, squared
 from ._rules import Proposal
 
 FULL_PRECISION = 1e-14  # a tolerance this small asks for every digit of the values
@@ -41,7 +42,7 @@ class Point(NamedTuple):
     gradient: Array
     diagonal: Array  # of JᵀJ, as `System.weights` evens it out
     stretch: Array  # that over the true diagonal
-    jacobians: tuple[Array, ...]
+    jacobians: tuple[Jacobian, ...]
     errors: tuple[Array, ...]
     sizes: Array  # for each unknown, of the numbers that a step in it changes
 
@@ -206,10 +207,9 @@ class Trial:
 
         def unexplained() -> Array:
             ulp = _ROUNDINGS * self._eps * self.here.sizes.max()
-            pairs = zip(self.here.errors, self.here.jacobians, strict=True)
-            return self.total(
-                sum(jnp.sum(e * e, where=e * e > ulp * ulp * jnp.sum(j * j, 2)) for e, j in pairs)
-            )
+            slopes = (entry_sums(squared(j)) for j in self.here.jacobians)
+            pairs = zip(self.here.errors, slopes, strict=True)
+            return self.total(sum(jnp.sum(e * e, where=e * e > ulp * ulp * s) for e, s in pairs))
 
         cost = self.here.cost
         is_small = cost <= _ROUNDINGS * self.noise

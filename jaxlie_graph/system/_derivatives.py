@@ -1,21 +1,25 @@
-"""Derivatives of one row, over right steps of its variables.
+"""Derivatives of one row, over right steps of its variables, in the modes that its function has.
 
 `live` says for each variable whether it may move. The others' columns are set to zero.
 """
 
 import functools
 import itertools
+import weakref
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .. import rows
 from ..arrays import PyTree, matvec, short_sum
 from ..batching import vary_together
 from ..groups import retract, tangent_size
+from ..rows import Jacobian, NoDerivativeError, Slice, first_result
+from ._magnitudes import magnitudes
 from ._term import Row, gradient_only_if
 
 Variables = Sequence[PyTree]
@@ -27,7 +31,7 @@ class RowExpansion(NamedTuple):
 
     cost: Array
     error: Array  # whitened
-    jacobian: Array
+    jacobian: Jacobian
     # For each variable (its columns, 2): Jᵀe and the diagonal of JᵀJ, which are scattered together.
     sums: list[Array]
 
@@ -43,108 +47,129 @@ def _live_columns(variables: Variables, live: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(live[k], size) for k, size in enumerate(sizes)])
 
 
-def _of_step(function: Function, variables: Variables) -> Callable[[Array], PyTree]:
-    return lambda step: function(retract(variables, step, first_order=True))
+def _of_step(function: Function, variables: Variables) -> Slice:
+    def moved(step: Array) -> PyTree:
+        return function(retract(variables, step, first_order=True))
+
+    return Slice(moved, _zero_step(variables))
 
 
-def _of_one(function: Function, variables: Variables, k: int) -> Function:
-    """The function of variable k alone."""
-    return lambda one: function([*variables[:k], *one, *variables[k + 1 :]])
+def _of_one(function: Function, variables: Variables, k: int) -> Slice:
+    """The function of a step of variable k alone."""
+    return _of_step(lambda one: function([*variables[:k], *one, *variables[k + 1 :]]), [variables[k]])
 
 
-def _pushed(function: Function, variables: Variables) -> tuple[PyTree, PyTree]:
-    at, zero = _of_step(function, variables), _zero_step(variables)
-    basis = np.eye(len(zero), dtype=zero.dtype)
-    return jax.vmap(
-        lambda d: jax.jvp(at, (zero,), (vary_together((d, zero))[0],)), out_axes=(None, 1)
-    )(basis)
-
-
-def _pulled(function: Function, variables: Variables) -> tuple[PyTree, PyTree]:
-    at, zero = _of_step(function, variables), _zero_step(variables)
-    jacobian, value = jax.jacrev(lambda step: (at(step),) * 2, has_aux=True)(zero)
-    return value, jacobian
-
-
-def _with_jacobian(row: Row, function: Function, variables: Variables) -> tuple[PyTree, PyTree]:
-    """The vectors that the function gives, and their Jacobians."""
-    if any(f is not None and f.code.reverse_only for f in (row.residual, row.loss)):
-        return _pulled(function, variables)
+def _parts(row: Row, function: Function, variables: Variables) -> list[Slice]:
+    """What forward mode differentiates, one after another."""
     if not row.by_variable:
-        return _pushed(function, variables)
-    each = [_pushed(_of_one(function, variables, k), [x]) for k, x in enumerate(variables)]
-    return each[0][0], jax.tree.map(lambda *x: jnp.concatenate(x, 1), *(slope for _, slope in each))
+        return [_of_step(function, variables)]
+    return [_of_one(function, variables, k) for k in range(len(variables))]
+
+
+def _with_jacobian(row: Row, function: Function, variables: Variables) -> tuple[Array, Jacobian]:
+    """For a function that gives as many numbers as the error has."""
+    whole, parts = _of_step(function, variables), _parts(row, function, variables)
+    in_reverse = row.residual.code.reverse_only or (
+        row.in_reverse and not rows.is_wide(row.size, len(whole.at))
+    )
+    return rows.jacobian(whole, parts, row.size, in_reverse)
 
 
 def error_jacobian(row: Row, variables: Variables) -> Array:
-    """Of the error before whitening: the row's closed form if it has one, else forward mode."""
+    """Of the error before whitening, and dense: the row's closed form if it has one."""
     if row.jacobian is None:
-        jacobian = _with_jacobian(row, row.error, variables)[1]
+        jacobian = rows.dense(_with_jacobian(row, row.error, variables)[1])
     else:
         jacobian = row.jacobian(*variables, *row.arguments)
     return jacobian if row.in_range is None else jnp.where(row.in_range, jacobian, jnp.nan)
 
 
 def whitened_error_and_jacobian(row: Row, variables: Variables) -> tuple[Array, Array]:
-    """By autodiff, with no loss."""
-    if row.in_reverse:
-        return _pulled(row.whitened_error, variables)
-    return _with_jacobian(row, row.whitened_error, variables)
+    """By autodiff, dense, and with no loss."""
+    error, jacobian = _with_jacobian(row, row.whitened_error, variables)
+    return error, rows.dense(jacobian)
+
+
+def _slope(function: Callable[[Array], Array], x: Array) -> Array:
+    """The gradient of a scalar."""
+    return first_result(lambda: jax.grad(function)(x), lambda: jax.jacfwd(function)(x))
+
+
+def _loss_slope(row: Row, squared_error: Array) -> Array:
+    return _slope(lambda s: row.loss(s, row.scale), squared_error)  # type: ignore[misc]
 
 
 def _loss_weight(row: Row, squared_error: Array) -> Array:
-    slope = jax.grad(row.loss)(squared_error, row.scale)  # type: ignore[arg-type]
+    slope = _loss_slope(row, squared_error)
     return jnp.where(slope <= 0, 0.0, jnp.sqrt(jnp.where(slope <= 0, 1.0, slope)))
 
 
 def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
     row, variables = row.guard((row, variables))
     if row.jacobian is None:
-        error, jacobian = whitened_error_and_jacobian(row, variables)
+        error, jacobian = _with_jacobian(row, row.whitened_error, variables)
     else:
         error = row.whitened_error(variables)
         jacobian = jax.vmap(row.whiten, 1, 1)(error_jacobian(row, variables))
     squared = short_sum(error * error, 0)
     if row.loss is not None:
         weight = _loss_weight(row, squared)
-        error, jacobian = weight * error, weight * jacobian
-    columns = _live_columns(variables, live)
-    error, jacobian = row.masked(error), jnp.where(columns[None], jacobian, 0.0)
-    sums = jnp.stack([matvec(jacobian.T, error), short_sum(jacobian * jacobian, 0)]).T
+        error, jacobian = jax.tree.map(lambda x: weight * x, (error, jacobian))
+    error, jacobian = row.masked(error), rows.only_columns(jacobian, _live_columns(variables, live))
+    pull, diagonal = rows.transposed_times(jacobian, error), rows.column_sums(rows.squared(jacobian))
     ends = list(itertools.accumulate(map(tangent_size, variables)))
-    return RowExpansion(row.cost_of(squared), error, jacobian, jnp.split(sums, ends[:-1]))
+    sums = jnp.split(jnp.stack([pull, diagonal]).T, ends[:-1])
+    return RowExpansion(row.cost_of(squared), error, jacobian, sums)
 
 
-def _gradient_of(
-    function: Callable[[Row, Variables], Array], row: Row, variables: Variables, live: Array
-) -> Array:
-    if not row.by_variable:
-        slope = jax.grad(_of_step(functools.partial(function, row), variables))(
-            _zero_step(variables)
-        )
-        return jnp.where(_live_columns(variables, live), slope, 0.0)
+# What turns a row's whitened error into the scalar that is differentiated.
+Outer = Callable[[Row, Array], Array]
+
+
+def _gradient_of(outer: Outer, row: Row, variables: Variables, live: Array) -> Array:
+    def scalar(row: Row, variables: Variables) -> Array:
+        row, variables = row.guard((row, variables))
+        return outer(row, row.whitened_error(variables))
 
     def over(k: int) -> Array:
         own, at = gradient_only_if(live[k], (row, variables))
-        alone = _of_step(_of_one(functools.partial(function, own), at, k), [at[k]])
-        return jnp.where(live[k], jax.grad(alone)(_zero_step([at[k]])), 0.0)
+        return _slope(*_of_one(functools.partial(scalar, own), at, k))
 
-    return jnp.concatenate(list(map(over, range(len(variables)))))
+    if why_no_second_derivatives(row, variables):
+        slope = _gradient_with_differences(outer, *row.guard((row, variables)))
+    elif row.by_variable:
+        slope = jnp.concatenate(list(map(over, range(len(variables)))))
+    else:
+        slope = _slope(*_of_step(functools.partial(scalar, row), variables))
+    return jnp.where(_live_columns(variables, live), slope, 0.0)
+
+
+def _gradient_with_differences(outer: Outer, row: Row, variables: Variables) -> Array:
+    """The same gradient, whose own derivative takes the change of J from differences."""
+    still, at = lax.stop_gradient((row, variables))
+    jacobian = _with_jacobian(still, still.whitened_error, at)[1]
+    force = _slope(functools.partial(outer, row), row.whitened_error(variables))
+    turn = matvec(_differences(row.whitened_error, variables).T, lax.stop_gradient(force))
+    return rows.transposed_times(jacobian, force) + (turn - lax.stop_gradient(turn))
 
 
 def gradient(row: Row, variables: Variables, live: Array) -> Array:
-    """Of the cost alone, in reverse mode."""
-    return _gradient_of(Row.cost, row, variables, live)
+    """Of the cost alone."""
+    return _gradient_of(lambda row, e: row.cost_of(short_sum(e * e, 0)), row, variables, live)
 
 
 def weighted_gradient(row: Row, variables: Variables, live: Array, weights: Array) -> Array:
     """Of weightsᵀ error."""
+    return _gradient_of(lambda row, e: row.masked(jnp.sum(weights * e)), row, variables, live)
 
-    def weighted(row: Row, variables: Variables) -> Array:
-        row, variables = row.guard((row, variables))
-        return row.masked(jnp.sum(weights * row.error(variables)))
 
-    return _gradient_of(weighted, row, variables, live)
+def _differences(function: Function, variables: Variables) -> Array:
+    """A Jacobian from central differences (Nocedal and Wright, 2006, section 8.1)."""
+    sizes = lax.stop_gradient(magnitudes(variables))
+    lengths = float(np.finfo(sizes.dtype).eps) ** (1 / 3) * jnp.maximum(sizes, 1.0)
+    steps = jnp.concatenate([jnp.diag(lengths), -jnp.diag(lengths)])
+    ahead, behind = jnp.split(jax.vmap(lambda step: function(retract(variables, step)))(steps), 2)
+    return ((ahead - behind) / (2 * lengths[:, None])).T
 
 
 class SecondOrder(NamedTuple):
@@ -154,6 +179,49 @@ class SecondOrder(NamedTuple):
     second: Array  # S
 
 
+def _error_and_pull(row: Row, force: Array, variables: Variables) -> tuple[Array, Array]:
+    """The whitened error e, and Jᵀ force."""
+    error = _of_step(row.whitened_error, variables)
+
+    def in_reverse() -> tuple[Array, Array]:
+        value, pull = jax.vjp(*error)
+        return value, pull(force)[0]
+
+    def in_forward() -> tuple[Array, Array]:
+        value, jacobian = rows.forward(_parts(row, row.whitened_error, variables), row.size)
+        return value, matvec(jacobian.T, force)
+
+    return first_result(in_reverse, in_forward)
+
+
+def _bends(row: Row, force: Array, variables: Variables) -> tuple[Array, Array, Array]:
+    """Jᵀ force, J, and the Hessian of forceᵀ e."""
+    function = functools.partial(_error_and_pull, row, force)
+    ways = [
+        lambda: rows.forward(_parts(row, function, variables), row.size),
+        lambda: rows.reverse(_of_step(function, variables)),
+    ]
+    (_, pulled), (jacobian, second) = first_result(
+        *(ways[::-1] if row.residual.code.reverse_only else ways)
+    )
+    return pulled, jacobian, second
+
+
+_reasons: weakref.WeakKeyDictionary[Any, str | None] = weakref.WeakKeyDictionary()
+
+
+def why_no_second_derivatives(row: Row, variables: Variables) -> str | None:
+    """What JAX says when it cannot differentiate the error twice. Only the shapes are read."""
+    code = row.residual.code
+    if code not in _reasons and rows.is_opaque(code.jaxpr):
+        try:
+            jax.eval_shape(lambda row, x: _bends(row, row.error(x), x), row, variables)
+            _reasons[code] = None
+        except NoDerivativeError as error:
+            _reasons[code] = str(error)
+    return _reasons.get(code)
+
+
 def second_order(
     row: Row, variables: Variables, live: Array, weights: Array | None = None
 ) -> SecondOrder:
@@ -161,20 +229,22 @@ def second_order(
 
     Away from an optimum the sum has a skew part, from the turning of the frame in which gradients
     are taken. The symmetric part is the Hessian in exponential coordinates. With `weights`, S is
-    instead the Hessian of weightsᵀ error.
+    instead the Hessian of weightsᵀ error. An error with no second derivatives gets S from
+    differences, which is good enough to choose a step.
     """
     row, variables = row.guard((row, variables))
-
-    def error_and_pull(x: Variables) -> tuple[Array, Array]:
-        moved, pull = jax.vjp(_of_step(row.whitened_error, x), _zero_step(x))
-        return moved, pull(error if weights is None else weights)[0]
-
     error = row.whitened_error(variables)
-    (_, pulled), (jacobian, second) = _with_jacobian(row, error_and_pull, variables)
+    force = error if weights is None else weights
+    if why_no_second_derivatives(row, variables):
+        jacobian = whitened_error_and_jacobian(row, variables)[1]
+        pulled = matvec(jacobian.T, force)
+        second = _differences(lambda x: _error_and_pull(row, force, x)[1], variables)
+    else:
+        pulled, jacobian, second = _bends(row, force, variables)
     second, squared = 0.5 * (second + second.T), short_sum(error * error, 0)
     if row.loss is not None:
-        slope, bend = jax.value_and_grad(jax.grad(row.loss))(squared, row.scale)
-        second = slope * second + 2.0 * bend * pulled[:, None] * pulled[None]
+        slope = functools.partial(_loss_slope, row)
+        second = slope(squared) * second + 2.0 * _slope(slope, squared) * jnp.outer(pulled, pulled)
         weight = _loss_weight(row, squared)
         error, jacobian = weight * error, weight * jacobian
     columns = _live_columns(variables, live)

@@ -1,6 +1,6 @@
 """Which factors run on the kernel's tape, for the report."""
 
-import numpy as np
+import jax
 
 from ..graph import Role
 from ..rows import why_not_taped
@@ -19,9 +19,8 @@ def where_rows_run(lowered: Lowered) -> list[tuple[str, str | None]] | None:
         is_ours = term.kind is not None and term.kind.role is not Role.BELIEF
         if is_ours and term.row.loss is None:
             return None
-        variables = [lowered.values[name] for name in term.variables]
-        return why_not_taped(
-            _derivatives.expand, term.row, variables, np.ones((1, len(variables)), bool)
-        )
+        variables = jax.eval_shape(term.gather, {n: lowered.values[n] for n in term.variables})
+        live = jax.ShapeDtypeStruct(term.index.shape, bool)
+        return why_not_taped(_derivatives.expand, term.row, variables, live)
 
     return list(zip(lowered.names, map(obstacle, system.terms), strict=True))

@@ -12,10 +12,11 @@ from jax import Array
 
 from ..arrays import STATIC, PyTree, repeat_last
 from ..graph import Values, one_row
-from ..groups import LieGroup, is_manifold, parts, retract, tangent_shape, tangent_size
+from ..groups import is_manifold, parts, retract, tangent_size
 from ..linear import BlockMatrix, Executor, Layout, add_at
-from ..rows import map_rows
+from ..rows import Jacobian, map_rows
 from . import _derivatives
+from ._magnitudes import magnitudes
 from ._term import Row, Term
 
 _LIGHTEST_AXIS = 0.1  # of a point, relative to its heaviest
@@ -27,7 +28,7 @@ class Expansion(NamedTuple):
     cost: Array
     gradient: Array
     diagonal: Array  # of JᵀJ
-    jacobians: tuple[Array, ...]  # for each term (rows, m, columns)
+    jacobians: tuple[Jacobian, ...]  # for each term (rows, m, columns)
     errors: tuple[Array, ...]  # for each term (rows, m); whitened and reweighted, as J is
 
 
@@ -93,6 +94,19 @@ class System:
         )
         return BlockMatrix(self.layout, jacobians, seconds)
 
+    def require_second_derivatives(self, values: Values) -> None:
+        """Raises unless the exact Hessian can be had."""
+        for term in self.terms:
+            shapes = one_row((term.row, [values[name] for name in term.variables]))
+            if reason := _derivatives.why_no_second_derivatives(*shapes):
+                on = ", ".join(map(repr, term.variables))
+                raise TypeError(
+                    f"the gradient of a solve needs the exact Hessian, but the function on {on} "
+                    "has first derivatives only. Give it a rule that can be differentiated, or "
+                    "choose derivative=jg.Implicit(hessian='gauss_newton'), which is exact where "
+                    f"the errors are zero or linear. ({reason})"
+                )
+
     def moving(self) -> dict[str, Array]:
         """Which rows of each variable the solve decides."""
         counts = {
@@ -118,7 +132,7 @@ class System:
 
     def magnitudes(self, values: Values) -> Array:
         """For each unknown, the size of the numbers that a step in it changes."""
-        return self.layout.join([jax.vmap(_magnitudes)(values[name]) for name in self.names])
+        return self.layout.join([jax.vmap(magnitudes)(values[name]) for name in self.names])
 
     def array_unknowns(self, values: Values) -> Array:
         """Which entries of a vector belong to plain arrays, and not to manifolds."""
@@ -177,18 +191,3 @@ def _moved(step: Array, x: PyTree) -> PyTree:
     # A row that takes no step keeps its every bit.
     still = jnp.all(step == 0)
     return jax.tree.map(lambda old, new: jnp.where(still, old, new), x, retract(x, step))
-
-
-def _magnitudes(x: PyTree) -> Array:
-    def of(part: Any) -> Array:
-        if isinstance(part, LieGroup) and part.matrix_dim > part.space_dim:
-            # On a CPU, XLA's reduction of so short an axis is far slower.
-            axes = jnp.split(jnp.abs(part.translation()), part.space_dim, axis=-1)
-            reach = functools.reduce(jnp.maximum, axes)
-            is_position = np.arange(part.tangent_dim) < part.space_dim
-            return jnp.where(np.broadcast_to(is_position, tangent_shape(part)), reach, 1.0)
-        if is_manifold(part):
-            return jnp.ones(tangent_shape(part), jax.tree.leaves(part)[0].dtype)
-        return jnp.abs(part)
-
-    return jnp.concatenate([of(part).ravel() for part in parts(x)])

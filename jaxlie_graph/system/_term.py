@@ -45,6 +45,11 @@ class Row:
     # Whether the error is so short that reverse mode gives its Jacobian sooner.
     in_reverse: bool = dataclasses.field(default=False, metadata=STATIC)
 
+    @property
+    def size(self) -> int:
+        """How many entries the error has."""
+        return self.residual.code.result.size
+
     def error(self, variables: Sequence[PyTree]) -> Array:
         error = self.residual(*variables, *self.arguments)
         return error if self.in_range is None else jnp.where(self.in_range, error, jnp.nan)
@@ -86,7 +91,7 @@ class Term:
 
     @property
     def error_size(self) -> int:
-        return self.row.residual.code.result.size
+        return self.row.size
 
     def gather(self, values: Values) -> list[PyTree]:
         """Each slot's value for every row; or once, where the variable has a single row."""

@@ -20,6 +20,30 @@ JG_INLINE const double* widened(const Rowwise& rows, Index row, double* spare) {
   return spare;
 }
 
+// Add what one slot's columns get from a row's sparse Jacobian. `blocks` are those of the row.
+template <class T>
+void assemble_sparse(const Term& term, Index row, const Index* blocks, Index own_slot, double* target,
+                     Index ld, const Scratch& work) {
+  const T* data = static_cast<const T*>(term.jacobians.data) + int64_t{row} * term.jacobians.width;
+  for (const Index* at = term.structure; at < term.structure_end;) {
+    const Index height = at[0], width = at[1], *const runs = at + 3;
+    at = runs + 3 * at[2];
+    Index n_chunks = 0, n_columns = 0, from = 0;
+    for (const Index* run = runs; run < at; from += run[2], run += 3) {
+      if (blocks[run[0]] >= blocks[own_slot])
+        n_chunks = add_rows<double>(work.chunks, n_chunks, from, work.place[blocks[run[0]]] + run[1], run[2]);
+      for (Index j = 0; run[0] == own_slot && j < run[2]; ++j)
+        work.columns[n_columns++] = {from + j, int64_t{run[1] + j} * ld};
+    }
+    if (n_columns) {
+      for (Index k = 0; k < height * width; ++k) work.numbers[k] = data[k];
+      accumulate<double>({work.numbers, width, work.numbers, width, height, target, 1}, work.chunks,
+                         n_chunks, work.columns, n_columns);
+    }
+    data += height * width;
+  }
+}
+
 // Add the lower triangle of every row's contribution to the columns of one block.
 template <class T>
 void assemble(const Plan& p, const Term* terms, Index block, double* panel, Index ld,
@@ -48,7 +72,9 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
           for (Index i = 0; i < c->count; ++i)
             target[int64_t{j} * ld + c->to + i] += data[(own + j) * width + c->from + i];
     }
-    if (const Rowwise& jacobians = terms[t].jacobians; jacobians.data) {
+    if (terms[t].structure) {
+      assemble_sparse<T>(terms[t], row, blocks, p.slot_blocks + entry - blocks, target, ld, work);
+    } else if (const Rowwise& jacobians = terms[t].jacobians; jacobians.data) {
       const double* data = widened<T>(jacobians, row, work.numbers);
       for (Index j = 0; j < size; ++j) work.columns[j] = {own + j, int64_t{j} * ld};
       accumulate<double>({data, width, data, width, jacobians.height, target, 1}, work.chunks, n,

@@ -95,12 +95,16 @@ ffi::AnyBuffer argument(ffi::RemainingArgs& arguments, size_t k) {
   return *buffer;
 }
 
-template <class T>
-Batched<T> term_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p, Index t,
-                       bool square) {
-  const Batched<T> term(buffer, batch, 3);
+Index term_width(const Plan& p, Index t) {
   Index width = 0;
   for (Index k = p.slot_start[t]; k < p.slot_start[t + 1]; ++k) width += p.slot_sizes[k];
+  return width;
+}
+
+template <class T>
+Batched<T> term_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p, Index t,
+                       int64_t width, bool square) {
+  const Batched<T> term(buffer, batch, 3);
   const int64_t slots = p.slot_start[t + 1] - p.slot_start[t];
   require(term.axis(0) * slots >= p.term_start[t + 1] - p.term_start[t] && term.axis(2) == width &&
               (!square || term.axis(1) == width || term.axis(1) == 0),
@@ -108,24 +112,50 @@ Batched<T> term_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const P
   return term;
 }
 
-// Each member's terms, from two arguments a term: Jacobians, then elements. Either may be empty.
+// How many numbers a sparse Jacobian of this structure stores. Its runs must lie in order in their slots.
+int64_t stored_numbers(const Index* at, const Index* end, const Plan& p, Index t) {
+  constexpr const char* kMisfit = "a term's structure differs from the plan's";
+  const Index slots = p.slot_start[t + 1] - p.slot_start[t], *sizes = p.slot_sizes + p.slot_start[t];
+  int64_t total = 0;
+  while (at < end) {
+    require(end - at >= 3 && at[0] > 0 && at[2] > 0 && at[2] <= (end - at) / 3 - 1, kMisfit);
+    int64_t width = 0, slot = 0, reached = 0;
+    for (const Index *run = at + 3, *last = run + 3 * at[2]; run < last; width += run[2], run += 3) {
+      require(slot <= run[0] && run[0] < slots && run[1] >= (run[0] == slot ? reached : 0), kMisfit);
+      slot = run[0], reached = int64_t{run[1]} + run[2];
+      require(run[2] > 0 && reached <= sizes[slot], kMisfit);
+    }
+    require(width == at[1], kMisfit);
+    total += at[0] * width, at += 3 + 3 * at[2];
+  }
+  return total;
+}
+
+// Each member's terms, from three arguments a term: Jacobians, elements, and the Jacobians'
+// structure, which all members share. Any may be empty.
 template <class T>
 struct Terms {
   Terms(ffi::RemainingArgs& arguments, const Batch& batch, const Plan& p)
       : all(batch.members() * p.terms), entries(p.max_height) {
-    require(arguments.size() == 2 * size_t(p.terms) || arguments.size() == 0,
+    require(arguments.size() == 3 * size_t(p.terms) || arguments.size() == 0,
             "the number of terms differs from the plan's");
-    for (size_t k = 0; k < arguments.size(); ++k) {
-      const Index t = k / 2;
-      const bool square = k % 2;
-      const auto term = term_buffer<T>(argument(arguments, k), batch, p, t, square);
-      for (int64_t m = 0; m < batch.members() && term.size(); ++m) {
-        Term& member = all[m * p.terms + t];
-        (square ? member.elements : member.jacobians) =
-            Rowwise{term[m], term.end(), Index(term.axis(1)), Index(term.axis(2))};
+    for (Index t = 0; 3 * size_t(t) < arguments.size(); ++t) {
+      const Batched<int> structure(argument(arguments, 3 * t + 2), batch, 1);
+      const Index *first = structure.size() ? structure[0] : nullptr, *last = first + structure.size();
+      const int64_t width = term_width(p, t);
+      for (const bool square : {false, true}) {
+        const auto term = term_buffer<T>(argument(arguments, 3 * t + square), batch, p, t,
+                                         first && !square ? stored_numbers(first, last, p, t) : width, square);
+        require(!first || square || term.axis(1) == 1, "a term's shape differs from the plan's");
+        for (int64_t m = 0; m < batch.members() && term.size(); ++m) {
+          Term& member = all[m * p.terms + t];
+          (square ? member.elements : member.jacobians) =
+              Rowwise{term[m], term.end(), Index(term.axis(1)), Index(term.axis(2))};
+          member.structure = first, member.structure_end = last;
+        }
+        numbers = std::max(numbers, term.axis(1) * term.axis(2));
       }
-      entries = std::max(entries, term.axis(2));
-      numbers = std::max(numbers, term.axis(1) * term.axis(2));
+      entries = std::max(entries, width);
     }
   }
 
@@ -259,7 +289,7 @@ ffi::Error Invert(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in,
     require(elements_out.size() == size_t(p.terms), "the number of terms differs from the plan's");
     std::vector<T*> elements(batch.members() * p.terms);
     for (Index t = 0; t < p.terms; ++t) {
-      const auto term = term_buffer<T>(result(t), batch, p, t, true).unshared(batch);
+      const auto term = term_buffer<T>(result(t), batch, p, t, term_width(p, t), true).unshared(batch);
       require(term.axis(1) == term.axis(2), "a term's shape differs from the plan's");
       std::fill_n(term[0], term.size() * batch.members(), zero);
       for (int64_t m = 0; m < batch.members(); ++m) elements[m * p.terms + t] = term[m];

@@ -45,8 +45,13 @@ struct Rowwise {
 };
 
 // What each row of a term adds to the matrix: JᵀJ, and a symmetric element as it is.
+//
+// A sparse J is a list of dense matrices, each of which has only some columns. `structure` gives for
+// each its height, its width and its number of runs, and then for each run of columns its slot, its
+// first column within that slot and its length. `jacobians` then has a height of one.
 struct Term {
   Rowwise jacobians, elements;
+  const Index *structure, *structure_end;
 };
 
 // Consecutive source rows that land on consecutive target rows; at most one vector of them.

@@ -1,30 +1,39 @@
 // The handler that runs a tape over rows, and the entry to the tape's compiler.
 #pragma once
 
+#include <optional>
+
 #include "tape_compiler.h"
 
 namespace jg {
 namespace {
 
-// One pass of the table that tape_compiler.h describes.
+// A `Pass` within the table that tape_compiler.h describes.
 struct PassView {
-  Index registers, n_constants, length, n_results;
+  Index registers, n_constants, length, prologue, steps, n_results;
   const Index *constants, *results;
   const Instruction* code;
 
   bool in_range() const {
     const auto outside = [](Index k, Index n) { return uint32_t(k) >= uint32_t(n); };
-    bool bad = false;
-    for (const Instruction* i = code; i < code + length; ++i)
-      bad |= outside(i->op, kOps) | outside(i->target, registers) | outside(i->a, registers) |
-             outside(i->b, registers) | outside(i->c, registers);
+    bool bad = outside(prologue, length + 1) || steps < 0;
+    for (Index k = 0; k < length; ++k) {
+      const Instruction& i = code[k];
+      bad |= outside(i.op, kOps) | outside(i.target, registers) | outside(i.a, registers) |
+             outside(i.b, i.op == kEnd ? std::max(k + 1 - prologue, 0) : registers) | outside(i.c, registers);
+    }
     for (Index k = 0; k < n_results; ++k) bad |= outside(results[k], registers);
     return !bad;
   }
 };
 
+struct TapeView {
+  std::vector<PassView> passes;
+  const Index* shared;  // for each input, whether the prologue may read it
+};
+
 template <class T>
-std::vector<PassView> read_passes(const Index* at, int64_t length, int64_t elements, int64_t results) {
+TapeView read_tape(const Index* at, int64_t length, int64_t inputs, int64_t elements, int64_t results) {
   const Index* const end = at + length;
   const auto take = [&](int64_t words) {
     require(words >= 0 && words <= end - at, "the tape is cut short");
@@ -35,15 +44,15 @@ std::vector<PassView> read_passes(const Index* at, int64_t length, int64_t eleme
           "the tape does not fit its buffers");
   std::vector<PassView> passes(header[0]);
   for (PassView& pass : passes) {
-    const Index* sizes = take(3);
-    pass = {sizes[0], sizes[1], sizes[2], header[2], nullptr, nullptr, nullptr};
+    const Index* sizes = take(5);
+    pass = {sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], header[2], nullptr, nullptr, nullptr};
     pass.constants = take(pass.n_constants * int64_t{sizeof(T) / sizeof(Index)});
     pass.results = take(results);
     pass.code = reinterpret_cast<const Instruction*>(take(pass.length * int64_t{5}));
     require(kFirstConstant + elements + pass.n_constants <= pass.registers, "too few registers");
   }
   require(passes[0].in_range(), "an instruction is out of range");
-  return passes;
+  return {std::move(passes), take(inputs)};
 }
 
 // An input or output: rows of `width` elements, along leading axes that may be shared.
@@ -113,60 +122,95 @@ T* thread_registers(size_t bytes) {
   return reinterpret_cast<T*>(lines.data());
 }
 
+// The widest that these rows fill, and with which the registers stay near the processor.
 template <class T>
-int register_bytes(int64_t rows) {
+int register_bytes(int64_t rows, int64_t registers) {
+  static const int64_t kCachedBytes = std::getenv("JG_CACHED") ? atoll(std::getenv("JG_CACHED")) : 2 << 20;
   const int64_t bytes = rows * sizeof(T);
-  return bytes <= kNarrowBytes ? kNarrowBytes : bytes <= 2 * kMiddleBytes ? kMiddleBytes : kWideBytes;
+  if (bytes <= kNarrowBytes || registers * kMiddleBytes > 8 * kCachedBytes) return kNarrowBytes;
+  return bytes <= 2 * kMiddleBytes || registers * kWideBytes > kCachedBytes ? kMiddleBytes : kWideBytes;
 }
 
-// Runs rows [begin, end). False if the exact pass was needed and is malformed.
+// One thread's share of a call. It remembers what its registers hold from strip to strip.
 template <class T>
-bool run_rows(const std::vector<PassView>& passes, const std::vector<RowBuffer<T>>& inputs,
-              const std::vector<RowBuffer<T>>& outputs, int64_t begin, int64_t end) {
-  constexpr int kMostLanes = kWideBytes / sizeof(T);
-  const std::unique_ptr<const T*[]> starts(new const T*[inputs.size() * kMostLanes]);
-  std::vector<StripInput<T>> sources(inputs.size());
-  std::vector<StripOutput<T>> targets(outputs.size());
-  const PassView* prepared = nullptr;  // whose constants the registers hold, and at what width
-  int prepared_bytes = 0;
-  bool exact_checked = false;
-  for (int64_t row = begin; row < end;) {
-    const int bytes = register_bytes<T>(end - row), lanes = bytes / sizeof(T);
-    const int count = std::min<int64_t>(lanes, end - row);
-    for (size_t k = 0; k < inputs.size(); ++k)
-      sources[k] = inputs[k].locate(row, count, lanes, &starts[k * kMostLanes]);
-    for (size_t k = 0; k < outputs.size(); ++k)
-      targets[k] = {outputs[k].data + row * outputs[k].width, Index(outputs[k].width)};
+class RowRunner {
+ public:
+  RowRunner(const TapeView& tape, const std::vector<RowBuffer<T>>& inputs,
+            const std::vector<RowBuffer<T>>& outputs)
+      : tape_(tape), inputs_(inputs), outputs_(outputs), starts_(new const T*[2 * inputs.size() * kMostLanes]),
+        sources_(inputs.size()), targets_(outputs.size()) {}
 
-    const auto run_pass = [&](const PassView& pass, const bool* wanted) {
-      T* registers = thread_registers<T>(size_t(pass.registers) * bytes);
-      if (prepared != &pass || prepared_bytes != bytes) {
-        for (Index k = 0; k < pass.n_constants; ++k) {
-          T constant;
-          std::memcpy(&constant, pass.constants + k * (sizeof(T) / sizeof(Index)), sizeof constant);
-          std::fill_n(registers + (kFirstConstant + k) * lanes, lanes, constant);
-        }
-        prepared = &pass, prepared_bytes = bytes;
+  // Runs rows [begin, end). False if the exact pass was needed and is malformed.
+  bool run(int64_t begin, int64_t end) {
+    const auto& passes = tape_.passes;
+    for (int64_t row = begin; row < end;) {
+      const int bytes = register_bytes<T>(end - row, passes[0].registers);
+      const int count = std::min<int64_t>(bytes / sizeof(T), end - row);
+      if (bytes != bytes_ || count > count_) prepared_ = nullptr;
+      bytes_ = bytes, count_ = count;
+      locate(row);
+      const T* guard = run_pass(passes[0], nullptr);
+      if (passes.size() > 1) {
+        // Only the rows that failed are stored again, so that no row depends on its neighbours.
+        bool failed[kMostLanes], any = false;
+        for (int i = 0; i < count; ++i) any |= failed[i] = std::isnan(guard[i]);
+        if (any && !exact_checked_ && !(exact_checked_ = passes[1].in_range())) return false;
+        if (any) run_pass(passes[1], failed);
       }
-      T* guard = registers + kGuardRegister * lanes;
-      std::fill_n(guard, lanes, T{});
-      routines(T{}).run({pass.code, pass.length, registers, bytes, count, sources.data(),
-                         Index(sources.size()), kFirstConstant + pass.n_constants, targets.data(),
-                         Index(targets.size()), pass.results, wanted});
-      return guard;
-    };
-    const T* guard = run_pass(passes[0], nullptr);
-    if (passes.size() > 1) {
-      // Only the rows that failed are stored again, so that no row depends on its neighbours.
-      bool failed[kMostLanes], any = false;
-      for (int i = 0; i < count; ++i) any |= failed[i] = std::isnan(guard[i]);
-      if (any && !exact_checked && !(exact_checked = passes[1].in_range())) return false;
-      if (any) run_pass(passes[1], failed);
+      row += count;
     }
-    row += count;
+    return true;
   }
-  return true;
-}
+
+ private:
+  static constexpr int kMostLanes = kWideBytes / sizeof(T);
+  const TapeView& tape_;
+  const std::vector<RowBuffer<T>>&inputs_, &outputs_;
+  std::unique_ptr<const T*[]> starts_;  // for each input, those of this strip and of the last
+  std::vector<StripInput<T>> sources_;
+  std::vector<StripOutput<T>> targets_;
+  const PassView* prepared_ = nullptr;  // whose constants the registers hold
+  bool has_prologue_ = false;           // and whether they hold its prologue's results too
+  bool exact_checked_ = false;
+  int bytes_ = 0, count_ = 0;
+
+  void locate(int64_t row) {
+    const int lanes = bytes_ / sizeof(T);
+    for (size_t k = 0; k < inputs_.size(); ++k) {
+      const T **now = &starts_[2 * k * kMostLanes], **last = now + kMostLanes;
+      sources_[k] = inputs_[k].locate(row, count_, lanes, now);
+      if (!tape_.shared[k] || sources_[k].shared) continue;
+      // In a batch, the rows of each member share an input of their own.
+      has_prologue_ = has_prologue_ && prepared_ && std::equal(now, now + lanes, last);
+      std::copy_n(now, lanes, last);
+    }
+    for (size_t k = 0; k < outputs_.size(); ++k)
+      targets_[k] = {outputs_[k].data + row * outputs_[k].width, Index(outputs_[k].width)};
+  }
+
+  // Returns the guard, which needs no clearing between strips: it stays zero until it fails.
+  const T* run_pass(const PassView& pass, const bool* wanted) {
+    const int64_t lanes = bytes_ / sizeof(T);
+    T* registers = thread_registers<T>(size_t(pass.registers) * bytes_);
+    if (prepared_ != &pass) {
+      for (Index k = 0; k < pass.n_constants; ++k) {
+        T constant;
+        std::memcpy(&constant, pass.constants + k * (sizeof(T) / sizeof(Index)), sizeof constant);
+        std::fill_n(registers + (kFirstConstant + k) * lanes, lanes, constant);
+      }
+      prepared_ = &pass, has_prologue_ = false;
+    }
+    T* guard = registers + kGuardRegister * lanes;
+    if (!has_prologue_) std::fill_n(guard, lanes, T{});
+    for (size_t k = 0; k < sources_.size(); ++k) sources_[k].loaded = has_prologue_ && tape_.shared[k];
+    const Index skipped = has_prologue_ ? pass.prologue : 0;
+    routines(T{}).run({pass.code + skipped, pass.length - skipped, registers, bytes_, count_,
+                       sources_.data(), Index(sources_.size()), kFirstConstant + pass.n_constants,
+                       targets_.data(), Index(targets_.size()), pass.results, wanted, pass.registers});
+    has_prologue_ = true;
+    return guard;
+  }
+};
 
 // The first `rank` axes of every buffer count as rows.
 ffi::Error Rows(ffi::ThreadPool pool, int64_t rank, ffi::Buffer<ffi::S32> table,
@@ -187,18 +231,21 @@ ffi::Error Rows(ffi::ThreadPool pool, int64_t rank, ffi::Buffer<ffi::S32> table,
       results += outputs.emplace_back(result(k), axes).width;
       require(outputs[k].rows == outputs[0].rows, "a result lacks batch axes");
     }
-    const auto passes = read_passes<T>(table.typed_data(), table.element_count(), elements, results);
+    const TapeView tape =
+        read_tape<T>(table.typed_data(), table.element_count(), inputs.size(), elements, results);
 
-    // A task is some tens of microseconds, long enough to be worth another thread.
+    // A task is at least some tens of microseconds, and two of those are worth another thread.
     constexpr int64_t kStepsPerTask = 4096;
-    const int64_t rows = outputs[0].rows, steps = passes[0].length + elements + results + 1;
-    const int64_t per_task = kWideBytes / sizeof(T) * (1 + kStepsPerTask / steps);
+    const int64_t rows = outputs[0].rows, steps = tape.passes[0].steps + elements + results + 1;
+    const int64_t lanes = register_bytes<T>(rows, tape.passes[0].registers) / sizeof(T);
+    const int64_t per_task = steps > 2 * kStepsPerTask ? lanes : kWideBytes / sizeof(T) * (1 + kStepsPerTask / steps);
     const int64_t tasks = (rows + per_task - 1) / per_task;
+    std::vector<std::optional<RowRunner<T>>> runners(count_workers(pool, steps > 2 * kStepsPerTask ? tasks : tasks / 2));
     std::atomic<bool> sound{true};
-    run_tasks(pool, tasks, count_workers(pool, tasks / 2), [&](int64_t task, int64_t) {
+    run_tasks(pool, tasks, runners.size(), [&](int64_t task, int64_t worker) {
       try {
-        if (!run_rows(passes, inputs, outputs, task * per_task, std::min(rows, (task + 1) * per_task)))
-          sound = false;
+        if (!runners[worker]) runners[worker].emplace(tape, inputs, outputs);
+        if (!runners[worker]->run(task * per_task, std::min(rows, (task + 1) * per_task))) sound = false;
       } catch (const std::bad_alloc&) {
         sound = false;
       }
@@ -221,8 +268,9 @@ extern "C" bool jaxlie_graph_run_tape(const jg::Index* table, int64_t length, in
                                       int64_t output_width) {
   const auto run = [&](auto zero) {
     using T = decltype(zero);
-    return jg::run_rows<T>(jg::read_passes<T>(table, length, input_width, output_width),
-                           {{input, rows, input_width}}, {{output, rows, output_width}}, 0, rows);
+    const jg::TapeView tape = jg::read_tape<T>(table, length, 1, input_width, output_width);
+    const std::vector<jg::RowBuffer<T>> from = {{input, rows, input_width}}, to = {{output, rows, output_width}};
+    return jg::RowRunner<T>(tape, from, to).run(0, rows);
   };
   try {
     return itemsize == 4 ? run(float{}) : run(double{});
@@ -234,13 +282,14 @@ extern "C" bool jaxlie_graph_run_tape(const jg::Index* table, int64_t length, in
 // The table, which lasts until this thread's next call; null if memory ran out.
 extern "C" const jg::Index* jaxlie_graph_compile_tape(
     const jg::Index* nodes, jg::Index n_nodes, const double* constants, const jg::Index* results,
-    jg::Index n_results, jg::Index* widths, jg::Index n_inputs, jg::Index itemsize, int64_t* size) {
+    jg::Index n_results, jg::Index* widths, const jg::Index* shared, jg::Index n_inputs,
+    jg::Index cells, jg::Index itemsize, int64_t* size) {
   thread_local std::vector<jg::Index> table;
   const auto compile = [&](auto zero) {
     const auto* recorded = reinterpret_cast<const jg::Node*>(nodes);
     return jg::compile_tape(
         jg::exact_program<decltype(zero)>(recorded, n_nodes, constants, results, n_results), widths,
-        n_inputs);
+        shared, n_inputs, cells);
   };
   try {
     table = itemsize == 4 ? compile(float{}) : compile(double{});

@@ -70,7 +70,7 @@ void store_output(const Strip<T>& strip, const StripOutput<T> output, const Inde
   const int64_t width = output.width;
   const int rows = strip.rows, blocked = wanted || width < kBlock ? 0 : rows - rows % kBlock;
   if (width == 1 && !wanted) {
-    __builtin_memcpy(output.first_row, registers + results[0] * lanes, rows * sizeof(T));
+    __builtin_memcpy(output.first_row, registers + results[0] * int64_t{lanes}, rows * sizeof(T));
     return;
   }
   // A cache line of each register at a time, so that the rows being filled stay in cache too.
@@ -80,16 +80,43 @@ void store_output(const Strip<T>& strip, const StripOutput<T> output, const Inde
     for (Index next = 0; next < width; next += kBlock) {
       const Index j = block_start(next, width);
       const T* sources[kBlock];
-      JG_UNROLL for (int k = 0; k < kBlock; ++k) sources[k] = registers + results[j + k] * lanes;
+      JG_UNROLL for (int k = 0; k < kBlock; ++k) sources[k] = registers + results[j + k] * int64_t{lanes};
       for (int i = first; i < last; i += kBlock)
         transpose_block<T>([&](int k) { return sources[k] + i; },
                            [&](int k) { return output.first_row + (i + k) * width + j; });
     }
   }
   for (Index j = 0; j < width && blocked < rows; ++j) {
-    const T* source = registers + results[j] * lanes;
+    const T* source = registers + results[j] * int64_t{lanes};
     for (int i = blocked; i < rows; ++i)
       if (!wanted || wanted[i]) output.first_row[i * width + j] = source[i];
+  }
+}
+
+// Whether all rows hold the same number in this register, as they do in a loop's counter.
+template <class T, int lanes>
+JG_INLINE bool is_uniform(const T* x) {
+  using S = Simd<T>;
+  typename S::Vector differs = {};
+  JG_UNROLL for (int i = 0; i < lanes; i += S::lanes) differs = S::load(x + i) == x[0] ? differs : Math<T>::all(1);
+  return !Math<T>::any(differs);
+}
+
+// Moves each row's number between `other` and the register at the row's address from `first` on.
+template <class T, int lanes, bool writes>
+void access(const Strip<T>& strip, const T* address, Index first, T* other) {
+  const auto is_inside = [&](T x) { return x >= 0 && x < T(strip.n_registers) && Index(x) < strip.n_registers - first; };
+  const auto cell = [&](T x) { return strip.registers + (first + int64_t(x)) * lanes; };
+  if (is_uniform<T, lanes>(address) && is_inside(address[0])) {
+    T* const at = cell(address[0]);
+    for (int i = 0; i < lanes; i += Simd<T>::lanes)
+      Simd<T>::store((writes ? at : other) + i, Simd<T>::load((writes ? other : at) + i));
+    return;
+  }
+  for (int i = 0; i < lanes; ++i) {
+    if (!is_inside(address[i])) continue;
+    if (writes) cell(address[i])[i] = other[i];
+    else other[i] = cell(address[i])[i];
   }
 }
 
@@ -115,10 +142,20 @@ void execute(const Strip<T>& strip) {
   const typename S::Vector zero = {}, one = zero + 1;
   T* const registers = strip.registers;
   for (const Instruction *at = strip.code, *end = at + strip.length; at < end; ++at) {
-    T* out = registers + at->target * lanes;
-    const T *x = registers + at->a * lanes, *y = registers + at->b * lanes,
-            *z = registers + at->c * lanes;
+    constexpr int64_t stride = lanes;
+    T *out = registers + at->target * stride, *x = registers + at->a * stride,
+      *y = registers + at->b * stride, *z = registers + at->c * stride;
     switch (at->op) {
+      case kLoop:
+        JG_UNROLL for (int i = 0; i < lanes; i += S::lanes) S::store(out + i, zero);
+        break;
+      case kEnd:
+        JG_UNROLL for (int i = 0; i < lanes; i += S::lanes) S::store(out + i, S::load(out + i) + one);
+        if (out[0] < x[0]) at -= at->b;
+        break;
+      case kRead: access<T, lanes, false>(strip, x, at->b, out); break;
+      case kWrite: access<T, lanes, true>(strip, x, at->target, y); break;
+      JG_VECTORS(kCopy, a)
       JG_VECTORS(kAdd, a + b)
       JG_VECTORS(kSub, a - b)
       JG_VECTORS(kNegAdd, -a - b)
@@ -144,17 +181,17 @@ void execute(const Strip<T>& strip) {
       JG_FUNCTION(kSin, M::template wave<false>(a))
       JG_FUNCTION(kCos, M::template wave<true>(a))
       JG_FUNCTION(kAtan2, M::atan2(a, b))
+      JG_FUNCTION(kExp, M::template exponential<false>(a))
+      JG_FUNCTION(kExpm1, M::template exponential<true>(a))
+      JG_FUNCTION(kTanh, M::tanh(a))
+      JG_FUNCTION(kLog, M::template logarithm<false>(a))
+      JG_FUNCTION(kLog1p, M::template logarithm<true>(a))
       JG_SCALARS(kTan, tan, x[i])
       JG_SCALARS(kAsin, asin, x[i])
       JG_SCALARS(kAcos, acos, x[i])
       JG_SCALARS(kSinh, sinh, x[i])
       JG_SCALARS(kCosh, cosh, x[i])
-      JG_SCALARS(kTanh, tanh, x[i])
-      JG_SCALARS(kExp, exp, x[i])
-      JG_SCALARS(kExpm1, expm1, x[i])
-      JG_SCALARS(kLog, log, x[i])
       JG_SCALARS(kLog2, log2, x[i])
-      JG_SCALARS(kLog1p, log1p, x[i])
       JG_SCALARS(kPow, pow, x[i], y[i])
       JG_SCALARS(kRem, fmod, x[i], y[i])
     }
@@ -164,8 +201,8 @@ void execute(const Strip<T>& strip) {
 template <class T, int lanes>
 void run_lanes(const Strip<T>& strip) {
   T* next = strip.registers + strip.first_input * lanes;
-  for (Index k = 0; k < strip.n_inputs; next += strip.inputs[k++].width * lanes)
-    load_input<T, lanes>(strip.inputs[k], next);
+  for (Index k = 0; k < strip.n_inputs; next += strip.inputs[k++].width * int64_t{lanes})
+    if (!strip.inputs[k].loaded) load_input<T, lanes>(strip.inputs[k], next);
   execute<T, lanes>(strip);
   const Index* results = strip.results;
   for (Index k = 0; k < strip.n_outputs; results += strip.outputs[k++].width)

@@ -11,12 +11,34 @@ enum Op : Index {
   kNeg, kAbs, kSqrt, kFloor, kRint, kSin, kCos, kTan, kAsin, kAcos, kSinh, kCosh, kTanh, kExp,
   kExpm1, kLog, kLog2, kLog1p,
   kAdd, kSub, kMul, kDiv, kLess, kLessEqual, kEqual, kMax, kMin, kCopySign, kAtan2, kPow, kRem,
-  kNegAdd,  // this one, and those after kSelect, are made by the compiler alone
-  kSelect, kMulAdd, kMulSub, kNegMulAdd, kNegMulSub, kGuard, kOps
+  kNegAdd,  // this one, and those from kMulAdd on, are made by the compiler alone
+  kSelect,
+  // Loops, and the cells that they index. A node's fields are its operands, then a cell's number,
+  // to which the address is added. The first four take effect in the order of their recording.
+  kLoop,    // (): the count of finished trips, until the matching kEnd
+  kEnd,     // (its kLoop, the number of trips)
+  kRead,    // (address)
+  kWrite,   // (address, value)
+  kResult,  // (a kEnd): a cell as that loop left it
+  kKeep,    // (value, the table's previous kKeep): a cell that is written only here
+  kLookUp,  // (address, the table's last kKeep)
+  kMulAdd, kMulSub, kNegMulAdd, kNegMulSub, kGuard, kCopy, kOps
 };
 
-constexpr int count_operands(Index op) { return op < kNeg ? 0 : op < kAdd ? 1 : op < kSelect ? 2 : 3; }
+constexpr int count_operands(Index op) {
+  switch (op) {
+    case kLoop: return 0;
+    case kRead: case kResult: case kCopy: return 1;
+    case kEnd: case kWrite: case kKeep: case kLookUp: return 2;
+    default: return op < kNeg ? 0 : op < kAdd ? 1 : op < kSelect ? 2 : 3;
+  }
+}
 
+constexpr bool is_arithmetic(Index op) { return kNeg <= op && op <= kSelect; }
+constexpr bool is_ordered(Index op) { return kLoop <= op && op <= kWrite; }
+
+// The fields are registers, but for kEnd's `b`, which is how far back it jumps. The address of a
+// kRead counts from the register `b`, and that of a kWrite from its target.
 struct Instruction {
   Index op, target, a, b, c;
 };
@@ -26,7 +48,7 @@ struct Instruction {
 constexpr int kWideBytes = 1024, kMiddleBytes = 256, kNarrowBytes = 64;
 
 // kGuard turns a row's lane of this register to NaN where an operand is not finite. The constants
-// follow it, and then the elements of the inputs.
+// follow it, then the elements of the inputs, and then the cells.
 constexpr Index kGuardRegister = 0, kFirstConstant = 1;
 
 template <class T>
@@ -35,6 +57,7 @@ struct StripInput {
   Index width;
   bool shared;
   bool padded;  // whether a whole block may be read from the start of every row
+  bool loaded = false;  // whether the registers still hold it
 };
 
 template <class T>
@@ -58,6 +81,7 @@ struct Strip {
   Index n_outputs = 0;
   const Index* results = nullptr;  // the register of each element of each output
   const bool* wanted = nullptr;    // [rows] which to store; all if null
+  Index n_registers = 0;           // which no address may pass
 };
 
 }  // namespace jg

@@ -24,6 +24,7 @@ template <class T>
 class ScalarGraph {
  public:
   std::vector<Node> nodes{{kInput, {-1, 0, 0}}};  // node 0 has no negative, and stands for nothing
+  std::vector<Index> effects;                     // the nodes that run even if none uses them
 
   explicit ScalarGraph(size_t expected) {
     size_t size = 64;
@@ -41,6 +42,15 @@ class ScalarGraph {
 
   Value constant(T x) { return std::signbit(x) ? -constant_node(-x) : constant_node(x); }
   Value input(Index number, Index element) { return intern({kInput, {number, element, 0}}); }
+
+  // A node of a loop or of its cells, whose operands are `in`'s first fields.
+  Value place(Index op, std::array<Index, 3> in) {
+    for (int k = 0; k < count_operands(op); ++k) in[k] = held(in[k]);
+    if (!is_ordered(op)) return intern({op, in});
+    nodes.push_back({op, in});
+    if (op != kRead) effects.push_back(nodes.size() - 1);
+    return nodes.size() - 1;
+  }
 
   // The node that holds exactly this value.
   Index held(Value a) {
@@ -63,10 +73,11 @@ class ScalarGraph {
     }
   }
 
-  // Which nodes these values depend on, as the number of their uses.
+  // Which nodes these values and the effects depend on, as the number of their uses.
   std::vector<Index> count_uses(const std::vector<Value>& roots) const {
     std::vector<Index> uses(nodes.size());
     for (Value root : roots) ++uses[std::abs(root)];
+    for (Index effect : effects) ++uses[effect];
     for (size_t n = nodes.size(); --n;)
       for (int k = 0; uses[n] && k < count_operands(nodes[n].op); ++k) ++uses[nodes[n].in[k]];
     return uses;
@@ -87,8 +98,11 @@ class ScalarGraph {
 
   Index intern(const Node& node) {
     if (2 * nodes.size() > table_.size()) {
-      table_.assign(4 * table_.size(), 0);
-      for (size_t n = 1; n < nodes.size(); ++n) slot(nodes[n]) = n;
+      size_t size = table_.size();
+      while (size < 4 * nodes.size()) size *= 2;
+      table_.assign(size, 0);
+      for (size_t n = 1; n < nodes.size(); ++n)
+        if (!is_ordered(nodes[n].op)) slot(nodes[n]) = n;
     }
     Index& found = slot(node);
     if (!found) found = nodes.size(), nodes.push_back(node);
@@ -137,6 +151,12 @@ class ScalarGraph {
                              costs_a_negation(-yes) + costs_a_negation(-no) ? -1 : 1;
     return sign * intern({kSelect, {std::abs(condition), held(sign * yes), held(sign * no)}});
   }
+};
+
+template <class T>
+struct Program {
+  ScalarGraph<T> graph;
+  std::vector<Value> results, guarded;
 };
 
 }  // namespace

@@ -9,13 +9,15 @@ namespace {
 #define JG_LIBM(function, ...) \
   (sizeof(T) == 4 ? T(__builtin_##function##f(__VA_ARGS__)) : T(__builtin_##function(__VA_ARGS__)))
 
-// Taylor coefficients in x², after the leading term of sin(x) / x, cos(x) and atan(x) / x.
+// Taylor coefficients in x², after the leading term of sin(x) / x, cos(x) and atan(x) / x; and
+// those in x of (exp(x) - 1 - x) / x².
 struct Series {
   static constexpr int kTerms = 12;
-  double sine[kTerms] = {}, cosine[kTerms] = {}, arctangent[kTerms] = {};
+  double sine[kTerms] = {}, cosine[kTerms] = {}, arctangent[kTerms] = {}, exponential[kTerms] = {};
   constexpr Series() {
     double factorial = 1, sign = -1;
     for (int k = 0; k < kTerms; ++k, sign = -sign) {
+      exponential[k] = (k ? exponential[k - 1] : 1) / (k + 2);
       cosine[k] = sign / (factorial *= 2 * k + 2);
       sine[k] = sign / (factorial *= 2 * k + 3);
       arctangent[k] = sign / (2 * k + 3);
@@ -105,6 +107,52 @@ struct Math {
     if (any(size <= kLargest ? Vector{} : all(1)))
       for (int k = 0; k < S::lanes; ++k)
         if (!(size[k] <= kLargest)) y[k] = cosine ? JG_LIBM(cos, x[k]) : JG_LIBM(sin, x[k]);
+    return y;
+  }
+
+  static constexpr int kFractionBits = single ? 23 : 52;
+  // log 2 in two parts. The first is so short that its multiples by an exponent are exact.
+  static constexpr T kLog2High = single ? 0x1.62e4p-1 : 0x1.62e42feep-1;
+  static constexpr T kLog2Low = single ? 0x1.7f7d1cf79abcap-20 : 0x1.a39ef35793c76p-33;
+
+  // exp(x) = 2ᵏ exp(r), where |r| is at most half of log 2 (Cody and Waite, 1980).
+  template <bool minus_one>
+  static JG_INLINE Vector exponential(Vector x) {
+    constexpr T kLargest = single ? 87 : 708;  // within which 2ᵏ is a normal number
+    constexpr T kShift = 1.5 * kWhole, kBias = single ? 127 : 1023;
+    const Vector shifted = x * T(1.4426950408889634) + (kShift + kBias), k = shifted - (kShift + kBias);
+    const Vector r = (x - k * kLog2High) - k * kLog2Low;
+    const Vector rest = r + r * r * horner<single ? 7 : 12>(kSeries.exponential, r);
+    const Vector scale = (Vector)(((Bits)shifted & (single ? 255 : 2047)) << kFractionBits);
+    Vector y = minus_one ? copysign(scale * rest + (scale - 1), x) : scale * (1 + rest);
+    if (any(abs(x) <= kLargest ? Vector{} : all(1)))
+      for (int j = 0; j < S::lanes; ++j)
+        if (!(abs(x)[j] <= kLargest)) y[j] = minus_one ? JG_LIBM(expm1, x[j]) : JG_LIBM(exp, x[j]);
+    return y;
+  }
+
+  static JG_INLINE Vector tanh(Vector x) {
+    constexpr T kSaturated = 20;  // from here on it rounds to one
+    const Vector size = abs(x), grown = exponential<true>(2 * (size > kSaturated ? all(kSaturated) : size));
+    return copysign(grown / (grown + 2), x);
+  }
+
+  // log(2ᵏ m) = k log 2 + 2 atanh((m - 1) / (m + 1)), with m between √½ and √2.
+  template <bool plus_one>
+  static JG_INLINE Vector logarithm(Vector x) {
+    constexpr T kLargest = single ? 0x1p126 : 0x1p1022, kSmallest = 1 / kLargest, kShift = 1.5 * kWhole;
+    const Vector given = plus_one ? x + 1 : x, one = all(1);
+    const Vector bounded = given <= kLargest ? given : one, whole = bounded >= kSmallest ? bounded : one;
+    const Bits above = (Bits)whole - (Bits)all(0.7071067811865476), fraction = (Bits)all(kSmallest) - 1;
+    const Vector k = (Vector)((above >> kFractionBits) + (Bits)all(kShift)) - kShift;
+    const Vector f = (Vector)((Bits)whole - (above & ~fraction)) - 1, s = f / (2 + f), square = -s * s;
+    const Vector tail = 2 * square * horner<single ? 5 : 11>(kSeries.arctangent, square);
+    const Vector lost = plus_one ? (x - (whole - 1)) / whole : Vector{};  // in rounding 1 + x
+    Vector y = k * kLog2High + (f - (s * (f - tail) - (k * kLog2Low + lost)));
+    if (plus_one) y = copysign(y, x);
+    if (any(whole == given ? Vector{} : one))
+      for (int j = 0; j < S::lanes; ++j)
+        if (whole[j] != given[j]) y[j] = plus_one ? JG_LIBM(log1p, x[j]) : JG_LIBM(log, x[j]);
     return y;
   }
 

@@ -1,0 +1,139 @@
+"""Jacobians without their structural zeros, and the products that serve for dense ones too."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import STATIC, matvec, short_sum
+
+
+class Block(NamedTuple):
+    """Entries of the error that depend on the same columns, stored as a dense matrix, by rows."""
+
+    offset: int  # among the stored numbers
+    entries: np.ndarray
+    columns: np.ndarray
+
+
+class Sparsity:
+    """Which numbers of a Jacobian (m, n) are stored, and in what order. It is compared by value."""
+
+    def __init__(self, pattern: np.ndarray) -> None:
+        self.shape: tuple[int, int] = pattern.shape
+        packed = np.packbits(pattern, axis=1)
+        self._key = (self.shape, packed.tobytes())
+        alike: dict[bytes, list[int]] = {}
+        for entry in np.flatnonzero(pattern.any(axis=1)).tolist():
+            alike.setdefault(packed[entry].tobytes(), []).append(entry)
+        self.blocks: list[Block] = []
+        self.size = 0
+        for entries in alike.values():
+            columns = np.flatnonzero(pattern[entries[0]])
+            self.blocks.append(Block(self.size, np.array(entries), columns))
+            self.size += len(entries) * len(columns)
+        # For each stored number, its place in the Jacobian.
+        self.entries = _joined([np.repeat(b.entries, len(b.columns)) for b in self.blocks])
+        self.columns = _joined([np.tile(b.columns, len(b.entries)) for b in self.blocks])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparsity) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"<{self.size} of {self.shape[0]} by {self.shape[1]}>"
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """(m, n): where each number is stored, or `size` for a zero."""
+        places = np.full(self.shape, self.size, np.int32)
+        places[self.entries, self.columns] = np.arange(self.size)
+        return places
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *parts]).astype(np.int32)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseJacobian:
+    stored: Array  # (..., sparsity.size)
+    sparsity: Sparsity = dataclasses.field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the dense form."""
+        return *self.stored.shape[:-1], *self.sparsity.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stored.dtype
+
+
+# Of shape (..., m, n).
+Jacobian = Array | SparseJacobian
+
+
+def picked(x: Array, index: np.ndarray) -> Array:
+    """`x[..., index]`, for an index that is known to be in range."""
+    return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed_into(x: Array, index: np.ndarray, count: int) -> Array:
+    """The transpose of `picked`. With the rows innermost, each addition fills whole vectors."""
+    total = jnp.zeros((count, *x.shape[:-1]), x.dtype).at[index]
+    added = total.add(jnp.moveaxis(x, -1, 0), mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.moveaxis(added, 0, -1)
+
+
+def dense(j: Jacobian, columns: slice | np.ndarray = slice(None)) -> Array:
+    if not isinstance(j, SparseJacobian):
+        return j[..., columns]
+    padded = jnp.pad(j.stored, [(0, 0)] * (j.stored.ndim - 1) + [(0, 1)])
+    return picked(padded, j.sparsity.places[:, columns])
+
+
+def times(j: Jacobian, x: Array) -> Array:
+    """J x."""
+    if not isinstance(j, SparseJacobian):
+        return matvec(j, x)
+    return summed_into(j.stored * picked(x, j.sparsity.columns), j.sparsity.entries, j.shape[-2])
+
+
+def transposed_times(j: Jacobian, y: Array) -> Array:
+    """Jᵀ y."""
+    if not isinstance(j, SparseJacobian):
+        return matvec(j.mT, y)
+    return summed_into(j.stored * picked(y, j.sparsity.entries), j.sparsity.columns, j.shape[-1])
+
+
+def squared(j: Jacobian) -> Jacobian:
+    """Number by number."""
+    return jax.tree.map(lambda x: x * x, j)
+
+
+def column_sums(j: Jacobian) -> Array:
+    if not isinstance(j, SparseJacobian):
+        return short_sum(j, -2)
+    return summed_into(j.stored, j.sparsity.columns, j.shape[-1])
+
+
+def entry_sums(j: Jacobian) -> Array:
+    """For each entry of the error, the sum over the columns."""
+    if not isinstance(j, SparseJacobian):
+        return jnp.sum(j, -1)
+    return summed_into(j.stored, j.sparsity.entries, j.shape[-2])
+
+
+def only_columns(j: Jacobian, kept: Any) -> Jacobian:
+    """With zeros in the columns that the booleans (..., n) do not mark."""
+    if not isinstance(j, SparseJacobian):
+        return jnp.where(kept[..., None, :], j, 0.0)
+    return SparseJacobian(jnp.where(picked(kept, j.sparsity.columns), j.stored, 0.0), j.sparsity)
