@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import PyTree
+from ..autodiff import lasting_jvp
 from ..batching import vary_like
 from ._choice import on_platform
 from ._executor import Executor, Factorization
@@ -97,7 +98,7 @@ def _change(
     return [gain * x for x in jax.jvp(elements, (matrix.terms, matrix.extras), tangents)[1]]
 
 
-@jax.custom_jvp
+@lasting_jvp
 def _last_derivative(tree: PyTree) -> PyTree:
     return tree
 
@@ -107,7 +108,7 @@ def _refuse_derivative(*_: Any) -> Any:
     raise TypeError("marginal covariances have first derivatives only, and the evidence two")
 
 
-@jax.custom_jvp
+@lasting_jvp
 def inverse_elements(
     executors: Executors, matrix: BlockMatrix, damping: Array
 ) -> tuple[list[Array], Quality]:
@@ -142,7 +143,7 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return result, (slope, _no_tangent(quality))
 
 
-@jax.custom_jvp
+@lasting_jvp
 def log_determinant(executors: Executors, matrix: BlockMatrix) -> tuple[Array, Quality]:
     """Over the unknowns that anything touches."""
 

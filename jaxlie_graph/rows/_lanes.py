@@ -5,16 +5,20 @@ which fill no vector. With the rows last, every operation is one long loop over 
 """
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Primitive, primitives
 
-from ._jaxprs import bind, body_of
+from ..arrays import SHORT_AXIS
+from ._jaxprs import Scan, bind, body_of, interpret, opened, primitives_in, reached_in_body, scan_of
+from ._rules import RULES, aligned_factors, parameters
+from ._scalarize import IDENTITIES
 
 # The same equation serves with more axes at the end, if all its operands have them.
 _ELEMENTWISE = frozenset(
@@ -22,6 +26,30 @@ _ELEMENTWISE = frozenset(
     "log lt max min mul ne neg not or rsqrt select_n sin sqrt square sub".split()
 )
 _ON_EARLY_AXES = frozenset(["concatenate", "reduce_sum", "split", "squeeze", "stack", "unstack"])
+# The operands whose elements are moved. The others are indices, or what is filled in.
+_MOVED_OPERANDS = {
+    **dict.fromkeys(["dynamic_slice", "gather", "pad", "reshape", "slice", "transpose"], (0,)),
+    "dynamic_update_slice": (0, 1),
+    **dict.fromkeys(["scatter", "scatter-add"], (0, 2)),
+}
+# The parameter that lists something for each axis, and what it lists for one of the rows' axes.
+_PER_AXIS: dict[str, dict[str, Callable[[int, int], Any]]] = {
+    "dynamic_slice": {"slice_sizes": lambda axis, size: size},
+    "gather": {"slice_sizes": lambda axis, size: size},
+    "pad": {"padding_config": lambda axis, size: (0, 0, 0)},
+    "transpose": {"permutation": lambda axis, size: axis},
+}
+_JAX_OWN = frozenset(
+    x.name
+    for module in (primitives, lax, lax.linalg)
+    for x in vars(module).values()
+    if isinstance(x, Primitive)
+).union(RULES, IDENTITIES, ["jit", "map_rows"])
+
+
+def may_put_rows_last(jaxpr: Any) -> bool:
+    """Another library's primitive may rely on `vmap` to know which of its values are batched."""
+    return primitives_in(jaxpr) <= _JAX_OWN
 
 
 def with_rows_last(jaxpr: Any, arguments: Sequence[Array], rank: int) -> list[Array]:
@@ -55,16 +83,7 @@ def _spread(x: Any, aval: Any, shape: tuple[int, ...], lanes: tuple[int, ...]) -
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    given = [*getattr(closed, "consts", ()), *arguments]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if type(var) is Literal else known[var]
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _equation(eqn, [*map(read, eqn.invars)]), strict=True))
-    return [*map(read, jaxpr.outvars)]
+    return interpret(closed, arguments, _equation, lambda value, _: value)
 
 
 def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
@@ -89,7 +108,80 @@ def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
         row_axes = range(len(shape), len(shape) + len(lanes))
         return [lax.broadcast_in_dim(xs[0], (*shape, *lanes), (*axes, *row_axes))]
+    if (scan := scan_of(eqn)) is not None:
+        return _scan(scan, eqn, xs, lanes)
+    if name == "dot_general" and (product := _short_product(eqn, xs, lanes)) is not None:
+        return [product]
+    if (moved := _move(eqn, xs, each, lanes)) is not None:
+        return [moved]
     return _by_vmap(eqn, xs, each, lanes)
+
+
+def _scan(scan: Scan, eqn: Any, operands: list[Any], lanes: tuple[int, ...]) -> list[Any]:
+    """A carry has the rows' axes from the start if it would gain them on any trip."""
+    flags = [bool(_lanes_of(x, var.aval)) for x, var in zip(operands, eqn.invars, strict=True)]
+    varies = scan.operands(reached_in_body(scan, flags))[1]
+    avals = [var.aval for var in scan.operands(opened(scan.body).invars)[1]]
+    fixed, carry, xs = scan.operands(operands)
+
+    def spread(carry: list[Any]) -> list[Any]:
+        parts = zip(carry, avals, varies, strict=True)
+        return [_spread(x, aval, aval.shape, lanes) if own else x for x, aval, own in parts]
+
+    def trip(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        carry, ys = scan.results(_evaluate(scan.body, fixed + carry + slices))
+        return spread(carry), ys
+
+    unroll = eqn.params["unroll"]
+    carry, ys = lax.scan(trip, spread(carry), xs, scan.length, scan.reverse, unroll)
+    return carry + ys
+
+
+def _short_product(eqn: Any, xs: list[Any], lanes: tuple[int, ...]) -> Array | None:
+    """As products and sums, since a batch of tiny matrix products is slow on every device."""
+    avals, found = [var.aval for var in eqn.invars], parameters(RULES["dot_general"].function, eqn)
+    if found is None or len({aval.dtype for aval in (*avals, eqn.outvars[0].aval)}) > 1:
+        return None
+    (summed, _), _ = numbers = found["dimension_numbers"]
+    if len(summed) != 1 or avals[0].shape[summed[0]] > SHORT_AXIS or avals[0].dtype.kind != "f":
+        return None
+    a, b = (_spread(x, aval, aval.shape, lanes) for x, aval in zip(xs, avals, strict=True))
+    a, b = aligned_factors(a, b, numbers, len(lanes))
+    if not len(a):
+        return None
+    return functools.reduce(lax.add, map(jnp.multiply, jnp.unstack(a), jnp.unstack(b)))
+
+
+def _move(eqn: Any, xs: list[Any], each: list[tuple[int, ...]], lanes: tuple[int, ...]) -> Any:
+    """Move whole vectors of rows, if the same elements move in every row. Otherwise None."""
+    name, aval, params = eqn.primitive.name, eqn.invars[0].aval, dict(eqn.params)
+    moved = _MOVED_OPERANDS.get(name, ())
+    if not moved or any(own for k, own in enumerate(each) if k not in moved):
+        return None
+    xs = [
+        _spread(x, var.aval, var.aval.shape, lanes) if k in moved else x
+        for k, (x, var) in enumerate(zip(xs, eqn.invars, strict=True))
+    ]
+    for key, entry in _PER_AXIS.get(name, {}).items():
+        params[key] = (*params[key], *itertools.starmap(entry, enumerate(lanes, aval.ndim)))
+    if name == "reshape" and params["dimensions"] is None:
+        return lax.reshape(xs[0], (*params["new_sizes"], *lanes))
+    if name == "reshape":
+        return None
+    if name == "slice":
+        steps = params["strides"] and (*params["strides"], *[1] * len(lanes))
+        first, end = (*params["start_indices"], *[0] * len(lanes)), (*params["limit_indices"], *lanes)
+        return lax.slice(xs[0], first, end, steps)
+    if name.startswith("dynamic") and aval.ndim:
+        xs += [np.zeros((), eqn.invars[-1].aval.dtype)] * len(lanes)
+    elif name.startswith("dynamic"):
+        return None
+    if "dimension_numbers" in params:
+        numbers = params["dimension_numbers"]
+        key, windows = ("offset_dims", eqn.outvars[0]) if name == "gather" else ("update_window_dims", eqn.invars[2])
+        more = range(windows.aval.ndim, windows.aval.ndim + len(lanes))
+        params["dimension_numbers"] = numbers._replace(**{key: (*getattr(numbers, key), *more)})
+    return bind(eqn.replace(params=params), *xs)[0]
 
 
 def _by_vmap(

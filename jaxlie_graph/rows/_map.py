@@ -17,7 +17,8 @@ from jax import Array
 from .. import native as kernel
 from ..arrays import PyTree, is_traced
 from ..batching import type_to_trace
-from ._primitive import rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
+from ._jaxprs import primitives_in
+from ._primitive import call, rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
 from ._program import Program
 
 HostFunction = Callable[[np.ndarray], np.ndarray]
@@ -34,13 +35,19 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree, native: bool) -> Py
     leaves, structure = jax.tree.flatten(rows)
     leaves = vary_alike(leaves)
     program, result, obstacle = _traced(function, structure, leaves)
-    if obstacle is None:
+    # Transforms such as `checkify` must see an effect, unless only the primitive can differentiate.
+    if obstacle is None or (program.effects and _may_lack_a_mode(program.jaxpr)):
         return result.unflatten(rows_p.bind(*leaves, program=program, rank=1, native=native))
 
     def flat(*row: Array) -> PyTree:
         return function(*jax.tree.unflatten(structure, row))
 
     return vmapped(*leaves, function=flat, rank=1)
+
+
+def _may_lack_a_mode(jaxpr: Any) -> bool:
+    is_closed = not is_traced(jaxpr.consts)
+    return is_closed and not primitives_in(jaxpr).isdisjoint(["while", "custom_vjp_call"])
 
 
 def why_not_taped(function: Callable[..., PyTree], *rows: PyTree) -> str | None:
@@ -80,8 +87,7 @@ def call_jaxpr(jaxpr: Any, *arguments: Any) -> list[Array]:
     """
     if jaxpr.effects or not any(map(varying_axes, arguments)):
         return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *arguments)
-    program = _program_of(_Trace(jaxpr))
-    return rows_p.bind(*vary_alike(arguments), program=program, rank=0, native=False)
+    return list(call(_program_of(_Trace(jaxpr)), *arguments))
 
 
 def deferred(function: Callable[[PyTree], PyTree], operands: PyTree, result: PyTree) -> PyTree:

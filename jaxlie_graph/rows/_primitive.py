@@ -14,9 +14,13 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .. import native as kernel
-from ._lanes import with_rows_last
+from ._lanes import may_put_rows_last, with_rows_last
+from ._modes import first_result
 from ._program import Program
 from ._values import Ahead, compute
+
+# Row by row, each has its own copy of a shared input's cotangent. These are numbers in all of them.
+_MOST_COPIED = 1024
 
 
 def varying_axes(x: Any) -> frozenset[str]:
@@ -45,7 +49,8 @@ def vmapped(*arguments: Array, function: Callable[..., Any], rank: int) -> Any:
 
 def _anywhere(*arguments: Array, program: Program, rank: int, native: bool) -> Sequence[Array]:
     # Only `vmap` knows how to type a batch that is sharded over explicit axes.
-    if not rank or any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments):
+    is_explicit = any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments)
+    if not rank or is_explicit or not may_put_rows_last(program.jaxpr):
         return vmapped(*arguments, function=program.function, rank=rank)
     return with_rows_last(program.jaxpr, arguments, rank)
 
@@ -156,12 +161,43 @@ def _transpose(
         return results
     pull, known = program.transpose(linear, given)
     operands = [*(arguments[k] for k in known), *(cotangents[k] for k in given)]
-    for k, x in zip(
-        linear, rows_p.bind(*operands, program=pull, rank=rank, native=native), strict=True
-    ):
+    types = [x.aval if k in linear else jax.typeof(x) for k, x in enumerate(arguments)]
+    copied = sum(program.inputs[k].size for k in shared_by_rows(types, rank).intersection(linear))
+
+    def row_by_row() -> Sequence[Array]:
+        return rows_p.bind(*operands, program=pull, rank=rank, native=native)
+
+    if copied > _MOST_COPIED and pull.pulls is not None:
+        pulled = first_result(functools.partial(_pulled_as_one, pull, operands, rank), row_by_row)
+    else:
+        pulled = row_by_row()
+    for k, x in zip(linear, pulled, strict=True):
         shared = [axis for axis in range(rank) if arguments[k].aval.shape[axis] != x.shape[axis]]
         results[k] = x.sum(shared, keepdims=True) if shared else x
     return results
+
+
+def _pulled_as_one(pull: Program, operands: Sequence[Array], rank: int) -> Sequence[Array]:
+    """On XLA, which sums a shared matrix's cotangent over the rows in one product."""
+    base, moving, given = pull.pulls  # type: ignore[misc]
+    inputs, cotangents = operands[: len(base.inputs)], operands[len(base.inputs) :]
+
+    def of_row(*row: Array) -> list[Array]:
+        results = call(base, *row)
+        return [results[k] for k in given]
+
+    def of_moving(*values: Array) -> list[Array]:
+        replaced = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
+        return vmapped(*replaced.values(), function=of_row, rank=rank)
+
+    return jax.vjp(of_moving, *(inputs[k] for k in moving))[1](list(cotangents))
+
+
+def call(program: Program, *arguments: Any) -> Sequence[Array]:
+    """Also on values that vary inside `shard_map`, where JAX's own evaluation would refuse."""
+    if not any(map(varying_axes, arguments)):
+        return program.function(*arguments)
+    return rows_p.bind(*vary_alike(arguments), program=program, rank=0, native=False)
 
 
 def _prune(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
@@ -188,7 +224,7 @@ def _eager(*arguments: Array, program: Program, rank: int, native: bool) -> list
 rows_p = Primitive("map_rows")
 rows_p.multiple_results = True
 rows_p.def_impl(_eager)
-rows_p.def_abstract_eval(_types)
+rows_p.def_effectful_abstract_eval(lambda *xs, **params: (_types(*xs, **params), params["program"].effects))
 mlir.register_lowering(rows_p, _lowering(_anywhere))
 mlir.register_lowering(rows_p, _lowering(_on_cpu), platform="cpu")
 batching.fancy_primitive_batchers[rows_p] = _batch

@@ -28,6 +28,7 @@ def _once(method: Callable[..., "Program"]) -> Callable[..., "Program"]:
         key = (method.__name__, *places)
         if key not in self.derived:
             self.derived[key] = method(self, *places)
+            self.derived[key].effects = self.effects
         return self.derived[key]
 
     return cached
@@ -40,9 +41,12 @@ class Program:
         self.function = function
         self.inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
         self.outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs]
+        self.effects: Any = frozenset()
         self.derived: dict[Hashable, Program] = {}
         # The program whose forward derivative this is, which inputs move, and for which outputs.
         self.origin: tuple[Program, Places, Places] | None = None
+        # Likewise, the program whose pullback this is.
+        self.pulls: tuple[Program, Places, Places] | None = None
         # The program that this is some outputs of, and whose trace serves for both.
         self.whole: tuple[Program, Places] | None = None
         self._ways: Sequence[Callable[..., Any]] = ()
@@ -52,7 +56,7 @@ class Program:
     @classmethod
     def of(cls, jaxpr: Any) -> "Program":
         program = cls(jaxpr_as_fun(jaxpr), jaxpr.in_avals, jaxpr.out_avals)
-        vars(program)["jaxpr"] = jaxpr
+        vars(program)["jaxpr"], program.effects = jaxpr, jaxpr.effects
         return program
 
     @classmethod
@@ -144,7 +148,9 @@ class Program:
             return pulled_forward(function, _pick(row, moving), row[n:])
 
         inputs = [*self.inputs, *_pick(self.outputs, given)]
-        return Program.derivative([pull, pull_forward], inputs, _pick(self.inputs, moving))
+        program = Program.derivative([pull, pull_forward], inputs, _pick(self.inputs, moving))
+        program.pulls = (self, moving, given)
+        return program
 
     def transpose(self, linear: Places, given: Places) -> tuple["Program", Places]:
         """The pullback to inputs in which this is linear, and the other inputs that it takes."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..autodiff import lasting_jvp
 from ..batching import vary_together
 from ..graph import Bounds, Equality, Values
 from ..linear import solve_saddle
@@ -23,7 +24,7 @@ def _is_sound(outcome: Outcome) -> Array:
     return (outcome.status != int(Status.NON_FINITE)) & (outcome.status != int(Status.INFEASIBLE))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(lasting_jvp, static=1)
 def _optimum(solver: Solver, problem: Constrained, start: Values) -> tuple[Any, ...]:
     """The values, the multipliers, and what has no derivative."""
     outcome, multipliers = search_constrained(solver, problem, start)

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
+from ..autodiff import lasting_jvp
 from ..graph import Values
 from ..linear import solve_semidefinite
 from ..system import System
@@ -19,7 +19,7 @@ from ._tangents import bypass, held_rows, no_tangent, only_where, push, values_t
 Search = Callable[[Solver, System, Values], Outcome]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(lasting_jvp, static=2)
 def optimum(search: Search, solver: Solver, system: System, start: Values) -> tuple[Any, ...]:
     """The values, the cost, the initial cost, and the rest of the outcome (no derivative)."""
     outcome = search(solver, system, start)
