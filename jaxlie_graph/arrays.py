@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .messages import type_name
+
 # Anything that `as_float` takes: JAX or NumPy arrays, numbers, nested lists.
 ArrayLike = Any
 PyTree = Any
@@ -47,7 +49,7 @@ def as_array(x: ArrayLike) -> Any:
         return jnp.asarray(x)
     array = np.asarray(x)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"expected real numbers, got {type(x).__name__} of dtype {array.dtype}")
+        raise TypeError(f"expected real numbers, got {type_name(x)} of dtype {array.dtype}")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
@@ -64,7 +66,7 @@ def with_trailing(x: ArrayLike, shape: tuple[int, ...], what: str) -> Any:
         return array
     expected = f"{what} must have shape (..., {', '.join(map(str, shape))})"
     if array is None:
-        raise TypeError(f"{expected}, got an element of {type(x).__name__}")
+        raise TypeError(f"{expected}, got an element of {type_name(x)}")
     raise ValueError(f"{expected}, got {array.shape}")
 
 

@@ -7,7 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .groups import SE2, SE3, SE23, Sim3, align_points, nearest_rotation, safe_norm, unpack
+from .groups import (
+    SE2,
+    SE3,
+    SE23,
+    Sim3,
+    align_points,
+    as_own,
+    as_type,
+    given_type,
+    nearest_rotation,
+    safe_norm,
+    unpack,
+)
+from .messages import type_name
 
 __all__ = ["TrajectoryError", "absolute_error", "align", "associate", "relative_error"]
 
@@ -39,9 +52,10 @@ class TrajectoryError(NamedTuple):
 
 def _rigid(poses: Any) -> Any:
     """The one place that says what counts as a trajectory."""
+    poses = as_own(poses)
     if not isinstance(poses, Poses) or len(poses.shape) != 1:
         raise TypeError(
-            f"expected SE2, SE3, SE23 or Sim3 poses of shape (n,), got {type(poses).__name__}"
+            f"expected SE2, SE3, SE23 or Sim3 poses of shape (n,), got {type_name(poses)}"
         )
     if isinstance(poses, SE23):
         return poses.pose()
@@ -54,11 +68,15 @@ def align(estimate: Poses, truth: Poses, alignment: Alignment = "se") -> Any:
     Row k of both is the same moment; see `associate`. Sim3 poses count without their scales.
     What a straight or a stationary trajectory leaves open of the rotation, its orientations settle.
     """
+    return as_type(_aligned(estimate, truth, alignment), given_type(estimate))
+
+
+def _aligned(estimate: Poses, truth: Poses, alignment: Alignment) -> Any:
     if alignment not in ("se", "sim", None):
         raise ValueError(f"alignment must be 'se', 'sim' or None, got {alignment!r}")
     poses, target = _rigid(estimate), _rigid(truth)
     if type(poses) is not type(target) or poses.shape != target.shape:
-        found = " and ".join(f"{len(x)} {type(x).__name__}" for x in (poses, target))
+        found = " and ".join(f"{len(x)} {type_name(x)}" for x in (poses, target))
         raise ValueError(f"the trajectories must have one type and length, got {found}")
     if alignment is None:
         return poses
@@ -84,7 +102,7 @@ def _size(difference: Any) -> TrajectoryError:
 
 def absolute_error(estimate: Poses, truth: Poses, alignment: Alignment = "se") -> TrajectoryError:
     """The size of truthₖ⁻¹ · estimateₖ, after `align`."""
-    poses = align(estimate, truth, alignment)
+    poses = _aligned(estimate, truth, alignment)
     return _size(_rigid(truth).between(poses))
 
 
@@ -92,7 +110,7 @@ def relative_error(
     estimate: Poses, truth: Poses, alignment: Alignment = None, *, delta: int = 1
 ) -> TrajectoryError:
     """How each motion from row k to k + delta differs from the truth's. Only "sim" changes it."""
-    poses, target = align(estimate, truth, alignment), _rigid(truth)
+    poses, target = _aligned(estimate, truth, alignment), _rigid(truth)
     if not 0 < delta < len(poses):
         raise ValueError(f"delta must be from 1 to {len(poses) - 1}, got {delta}")
     return _size(

@@ -13,7 +13,8 @@ import numpy as np
 from .arrays import ArrayLike
 from .factors import REPROJECTIONS, STEREO, BalIntrinsics, Camera, model_of
 from .graph import Role, Rows, Values, kind_of, parts_of, role_of
-from .groups import SE2, SE3, SE23, Sim3
+from .groups import SE2, SE3, SE23, Sim3, as_own
+from .messages import type_name
 from .system import Graph
 
 try:
@@ -56,7 +57,7 @@ def _segments(ax: Any, lines: ArrayLike, **style: Any) -> None:
 
 def _placed(batch: Any) -> Any:
     """The poses of whatever has them, and anything else as it is."""
-    return batch.pose if isinstance(batch, Camera) else batch
+    return as_own(batch.pose if isinstance(batch, Camera) else batch)
 
 
 def _positions(batch: Any) -> Any:
@@ -74,8 +75,7 @@ def _required_positions(batch: Any, what: str) -> Any:
     if points is None or points.ndim != 2:
         shape = f" of shape {batch.shape}" if hasattr(batch, "shape") else ""
         raise ValueError(
-            f"{what} takes poses (n,) or positions (n, 2) or (n, 3), "
-            f"got {type(batch).__name__}{shape}"
+            f"{what} takes poses (n,) or positions (n, 2) or (n, 3), got {type_name(batch)}{shape}"
         )
     return points
 
@@ -120,7 +120,7 @@ def cameras(batch: Camera | SE3, ax: Any = None, *, size: float | None = None, *
     """A small pyramid for each camera, opening the way that it looks."""
     poses = _placed(batch)
     if not isinstance(poses, SE3) or len(poses.shape) != 1:
-        raise TypeError(f"expected a batch of jg.Camera or SE3, got {type(batch).__name__}")
+        raise TypeError(f"expected a batch of jg.Camera or SE3, got {type_name(batch)}")
     ax, centres = _axes(ax, 3), _positions(poses)
     ahead = -1.0 if isinstance(model_of(getattr(batch, "intrinsics", None)), BalIntrinsics) else 1.0
     a, b, c, d = ([0.6 * x, 0.45 * y, ahead] for x, y in ((1, 1), (1, -1), (-1, -1), (-1, 1)))
@@ -145,6 +145,7 @@ def ellipses(
     On 3D axes, each ellipsoid is drawn as its three principal ellipses.
     """
     batch = _placed(batch)
+    batch = as_own(batch)
     centres = _positions(batch if isinstance(batch, Poses) else np.asarray(batch))
     if centres is None or np.ndim(covariances) != 3 or len(covariances) != len(centres):
         raise ValueError(
@@ -286,6 +287,7 @@ def draw(
         frames: How many poses of each trajectory show their axes.
         legend: Whether to add one.
     """
+    values = {name: as_own(batch) for name, batch in values.items()}
     marginals = _checked_covariances(covariances, values)
     camera_names, mounts = _camera_names(graph, values)
     ax = _axes(ax, _dimension(values))

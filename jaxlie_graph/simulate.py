@@ -11,8 +11,8 @@ from jax import Array
 
 from .arrays import ArrayLike, as_float, matvec, to_jax, with_trailing
 from .factors import BalIntrinsics, Camera, between, reprojection
-from .graph import Noise, Role, Values, Var, rewired, role_of, structure_of, with_factors
-from .groups import SE2, SE3, SE23, SO3, concatenate
+from .graph import Noise, Role, Values, Var, as_given, rewired, role_of, structure_of, with_factors
+from .groups import SE2, SE3, SE23, SO3, as_own, concatenate
 from .imu import GRAVITY, Densities, Stream, checked_densities
 from .io import Problem
 from .system import Graph
@@ -50,6 +50,7 @@ def _measure(truth: Any, pairs: Any, errors: Any) -> tuple[Any, Any]:
 
 def pose_graph(truth: Any, closures: Any, sigmas: Any, seed: int = 0) -> Simulation:
     """Odometry along `truth`, then closures (m, 2), with tangent noise. It starts from odometry."""
+    given, truth = {"pose": truth}, as_own(truth)
     if len(truth) < 2:
         raise ValueError(f"a pose graph needs at least 2 poses, got {len(truth)}")
     steps = np.arange(len(truth) - 1)
@@ -61,7 +62,7 @@ def pose_graph(truth: Any, closures: Any, sigmas: Any, seed: int = 0) -> Simulat
     pose = Var("pose")
     noise = Noise.sigmas(np.broadcast_to(sigmas, truth.tangent_dim))
     graph = Graph([between(pose[pairs[:, 0]], pose[pairs[:, 1]], measured, noise=noise)], [pose[0]])
-    return Simulation(Problem(graph, {"pose": start}), {"pose": truth})
+    return Simulation(Problem(graph, as_given({"pose": start}, given)), given)
 
 
 def city(poses: int = 1000, *, sigmas: Any = (0.05, 0.05, 0.01), seed: int = 0) -> Simulation:
@@ -136,7 +137,7 @@ def add_false_closures(
         raise ValueError(f"kind must be 'random', 'local' or 'grouped', got {kind!r}")
     factor, *others = problem.graph.factors
     variable = Var(factor.variables[0].name)
-    poses: Any = problem.values[variable.name]
+    poses: Any = as_own(problem.values[variable.name])
     rng = np.random.default_rng(seed)
     if (
         role_of(factor) is not Role.BETWEEN

@@ -45,9 +45,11 @@ class AddsFactors:
     ) -> np.ndarray:
         """A factor whose measurement has the type of its nodes."""
         held = self._store.nodes.first_type(table.rows)
-        value = as_states(value, held, node_type)
-        types = [type_measured(value, table, held)] * len(table.rows[0])
-        return self._add(make, table, types, value, *rest)
+        states = as_states(value, held, node_type)
+        types = [type_measured(states, table, held)] * len(table.rows[0])
+        added = self._add(make, table, types, states, *rest)
+        self._store.nodes.note_type(types[0], value)
+        return added
 
     def _types_seen(self, table: IdTable, dimension: int) -> list[NodeType]:
         """A pose and a point, unless the first row's existing nodes have other types."""
@@ -229,7 +231,9 @@ class AddsFactors:
         """
         table, types = self._table_and_types(ids, like)
         options = with_noise(information, options)
-        return self._store.add(lambda *rows: constructor(*rows, *data, **options), table, types)
+        return self._store.add(
+            lambda *rows: constructor(*rows, *data, **options), table, types, like
+        )
 
     def add_equality(
         self,
@@ -242,7 +246,7 @@ class AddsFactors:
         """`Equality(function, variables, *data, **options)`, with ids and `like` as for `add`."""
         columns = self._table_and_types(ids, like)
         return self._store.add_constraint(
-            lambda *rows: Equality(function, rows, *data, **options), *columns
+            lambda *rows: Equality(function, rows, *data, **options), *columns, like
         )
 
     def add_inequality(
@@ -256,7 +260,7 @@ class AddsFactors:
         """`Inequality(function, variables, *data, **options)`, with ids and `like` as for `add`."""
         columns = self._table_and_types(ids, like)
         return self._store.add_constraint(
-            lambda *rows: Inequality(function, rows, *data, **options), *columns
+            lambda *rows: Inequality(function, rows, *data, **options), *columns, like
         )
 
     def add_bounds(

@@ -11,7 +11,7 @@ from .. import posterior, starts
 from ..arrays import PyTree
 from ..factors import Camera
 from ..graph import Var, label_components, with_constraints
-from ..groups import SE2, SE3, Sim3
+from ..groups import SE2, SE3, Sim3, as_own, as_type
 from ..io import Problem, as_ids
 from ..solver import Solver
 from . import _estimation, _forgetting, _problems
@@ -126,9 +126,12 @@ class FactorGraph(AddsFactors):
     def state(self, ids: Any) -> PyTree:
         """Of one node, or as a batch, of several of one type."""
         if is_id(ids) and ids in self and (engine := self._store.running_engine()):
-            return engine.state(self._nodes.types[int(ids)], self._nodes.slots[int(ids)])
-        ids = self._nodes.known(ids)
-        return self._store.states(self._nodes.common_type(ids), ids)
+            first, kind = int(ids), self._nodes.types[int(ids)]
+            states = engine.state(kind, self._nodes.slots[first])
+        else:
+            kind = self._nodes.common_type(ids := self._nodes.known(ids))
+            first, states = int(ids.flat[0]), self._store.states(kind, ids)
+        return as_type(states, self._nodes.given_type(first, kind))
 
     def set_state(self, ids: Any, states: PyTree, *, node_type: str | type | None = None) -> None:
         """Set one node's state, or several from a batch. Unknown ids become nodes.
@@ -139,10 +142,11 @@ class FactorGraph(AddsFactors):
         if ids.ndim > 1 or not ids.size:
             raise ValueError(f"expected an id or a non-empty list of them, got shape {ids.shape}")
         table = id_table(ids, 1)
-        states = as_states(states, self._nodes.first_type(table.rows), node_type)
+        given, states = states, as_states(states, self._nodes.first_type(table.rows), node_type)
         kind = self._nodes.types.get(table.rows[0][0]) or type_measured(states, table, None)
         self._nodes.missing(table.rows, [kind])
         self._store.set_numbers(kind, ids.ravel().tolist(), kind.rows(states, ids))
+        self._nodes.note_type(kind, given, ids.ravel().tolist())
 
     def fix(self, ids: Any) -> None:
         """Hold these nodes at their states."""
@@ -241,6 +245,7 @@ class FactorGraph(AddsFactors):
         if isinstance(truth, dict):
             options["truth"] = by_variable(self._store, truth, "truth")
         elif truth is not None:
+            truth = as_own(truth)
             alike = (n for k, n in part.names.items() if k.structure == jax.tree.structure(truth))
             options["truth"] = {name: truth} if (name := next(alike, None)) else truth
         return plot.draw(part.graph(self._nodes.fixed), part.values(), ax, **options)

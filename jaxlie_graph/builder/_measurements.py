@@ -10,7 +10,8 @@ import numpy as np
 from ..arrays import ArrayLike, PyTree, default_float, is_traced
 from ..factors import measurement
 from ..graph import Noise
-from ..groups import SE2, SE3, SE23, LieGroup
+from ..groups import SE2, SE3, SE23, LieGroup, as_own
+from ..messages import type_name
 from ..online import NodeType, on_host
 from ._nodes import IdTable
 
@@ -38,7 +39,7 @@ def state_type() -> NodeType:
 def as_measured(value: PyTree) -> PyTree:
     """As `measurement`, with a short cut for what is already in that form."""
     is_ready = isinstance(value, np.ndarray) and value.dtype == default_float()
-    return value if is_ready or isinstance(value, LieGroup) else measurement(value)
+    return value if is_ready or isinstance(value, LieGroup) else measurement(as_own(value))
 
 
 def require_row_axis(table: IdTable, shape: tuple[int, ...], one: tuple[int, ...]) -> None:
@@ -90,7 +91,7 @@ def as_states(value: PyTree, held: NodeType | None, node_type: str | type | None
     if hasattr(value, "ndim") and value.shape[-1:] == (_ROW_SIZES[group],):
         return _poses_from_rows(group, value)
     if name is not None:
-        found = f"shape {value.shape}" if hasattr(value, "ndim") else type(value).__name__
+        found = f"shape {value.shape}" if hasattr(value, "ndim") else type_name(value)
         raise ValueError(f"{name} nodes need rows of {_ROW_SIZES[group]} numbers, got {found}")
     return value
 

@@ -1,11 +1,13 @@
 """The nodes of a `FactorGraph`, and the checks on their ids."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ..groups import SE2, SE3
+from ..arrays import PyTree, as_tree
+from ..groups import SE2, SE3, as_own, given_type, tell_apart
 from ..io import as_ids
 from ..online import NodeTable, NodeType
 
@@ -34,7 +36,9 @@ def id_table(ids: Any, columns: int) -> IdTable:
 
 
 def _conflict(id_: int, held: NodeType, wanted: NodeType) -> str:
-    message = f"id {id_} is used as two types: {held.name} and {wanted.name}"
+    names = held.name, wanted.name
+    first, second = tell_apart(held.blank, wanted.blank) if len(set(names)) == 1 else names
+    message = f"id {id_} is used as two types: {first} and {second}"
     for group, name, row in (
         (SE2, "point3", "x, y, θ"),
         (SE3, "vector7", "x, y, z, qw, qx, qy, qz"),
@@ -48,6 +52,37 @@ def _conflict(id_: int, held: NodeType, wanted: NodeType) -> str:
 
 
 class Nodes(NodeTable):
+    """States are held in our own groups. The user gets them in the library that they came in."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Structures from `given_type`: the first that came for each type, and by id where a node
+        # was given a state in another.
+        self.usual: dict[NodeType, Any] = {}
+        self.unusual: dict[int, Any] = {}
+
+    def note_type(self, kind: NodeType, value: PyTree, ids: Iterable[int] = ()) -> None:
+        """Take note of a measurement's library, or that of the states of these nodes."""
+        if kind in self.usual and not ids:
+            return
+        if (given := given_type(value)) is not None:
+            value = as_own(value)
+        if hasattr(value, "ndim") or jax.tree.structure(as_tree(value)) != kind.structure:
+            return  # plain rows, or a pose that measures an inertial state
+        usual = self.usual.setdefault(kind, given)
+        for id_ in ids:
+            self.unusual.pop(id_, None)
+            if len({given, usual}) > 1:  # a structure's `!=` refuses None
+                self.unusual[id_] = given
+
+    def given_type(self, id_: int, kind: NodeType) -> Any:
+        return self.unusual.get(id_, self.usual.get(kind))
+
+    def remove(self, ids: Iterable[int]) -> None:
+        super().remove(ids := list(ids))
+        for id_ in ids:
+            self.unusual.pop(id_, None)
+
     def known(self, ids: Any) -> np.ndarray:
         ids = as_ids(ids)
         for id_ in ids.ravel().tolist():

@@ -16,11 +16,13 @@ from ..graph import (
     Values,
     Var,
     constraint_of,
+    in_own_groups,
     is_fixed,
     rows_of,
     structure_of,
     with_variables,
 )
+from ..groups import as_type, blank_of, given_type
 from ..io import Problem, file_kind_of, variable_names
 from ..online import NodeType
 from ..system import Graph, with_limits_as_data
@@ -30,7 +32,8 @@ from ._store import Entry, Store
 
 def load(store: Store, problem: Problem) -> None:
     ids: dict[str, np.ndarray] = {}
-    for name, batch in problem.values.items():
+    graph, values = in_own_groups(problem.graph, problem.values)
+    for name, batch in values.items():
         ids[name] = problem.ids[name].astype(np.uint64)
         if not len(ids[name]):
             continue
@@ -40,10 +43,11 @@ def load(store: Store, problem: Problem) -> None:
         kind = NodeType.like(first.identity() if hasattr(first, "identity") else first)
         store.names.setdefault(kind, name)
         store.set_numbers(kind, ids[name].tolist(), kind.rows(batch, ids[name]))
-        store.set_fixed(ids[name][is_fixed(problem.graph, name, len(ids[name]))].tolist(), True)
-    for factor in filter(None, problem.graph.factors):
+        store.nodes.note_type(kind, problem.values[name], ids[name].tolist())
+        store.set_fixed(ids[name][is_fixed(graph, name, len(ids[name]))].tolist(), True)
+    for factor in filter(None, graph.factors):
         store.restore(factor, np.stack([ids[v.name][v.index] for v in factor.variables], axis=1))
-    for constraint in filter(None, problem.graph.constraints):
+    for constraint in filter(None, graph.constraints):
         nodes = np.stack([ids[v.name][v.index] for v in constraint.variables], axis=1)
         if isinstance(constraint, Bounds):
             constraint = constraint_of(
@@ -121,6 +125,8 @@ class Part:
 def to_problem(store: Store) -> Problem:
     part = Part.of(store)
     graph, values = part.graph(store.nodes.fixed), part.values()
+    for kind, name in part.names.items():
+        values[name] = as_type(values[name], store.nodes.usual.get(kind))
     ids = {part.names[kind]: own for kind, own in part.ids.items()}
     if store.origin is None:
         return Problem(graph, values, ids)
@@ -147,6 +153,8 @@ def to_plain(store: Store) -> dict[str, Any]:
         "next_factor_id": store.next_factor_id,
         "origin": store.origin,
         "names": [(kind.blank, name) for kind, name in store.names.items()],
+        "usual": [(kind.blank, blank_of(given)) for kind, given in nodes.usual.items()],
+        "unusual": {id_: blank_of(given) for id_, given in nodes.unusual.items()},
     }
 
 
@@ -160,6 +168,9 @@ def from_plain(state: dict[str, Any]) -> Store:
     store.constraints = [Held(*entry) for entry in state.get("constraints", [])]
     store.next_factor_id, store.origin = state["next_factor_id"], state["origin"]
     store.names = {NodeType.like(blank): name for blank, name in state["names"]}
+    usual = state.get("usual", [(blank, None) for blank, _, _ in state["nodes"]])
+    store.nodes.usual = {NodeType.like(blank): given_type(x) for blank, x in usual}
+    store.nodes.unusual = {id_: given_type(x) for id_, x in state.get("unusual", {}).items()}
     return store
 
 

@@ -7,9 +7,21 @@ import jax
 import numpy as np
 
 from ..arrays import PyTree, add_row_axis, default_float, is_traced, to_jax
-from ..graph import Bounds, Constraint, Factor, Rows, Var, constraint_of, rows_of, structure_of
+from ..graph import (
+    Bounds,
+    Constraint,
+    Factor,
+    Rows,
+    Var,
+    constraint_of,
+    rows_of,
+    structure_of,
+    with_types,
+)
+from ..groups import given_type
 from ..io import Problem
 from ..linear import ConjugateGradient
+from ..messages import type_name
 from ..online import Engine, FactorTable, FactorTables, NodeType
 from ..system import Graph, lower_constrained, with_limits_as_data
 from ._constraints import Held, constrained_nodes, without
@@ -19,6 +31,8 @@ from ._nodes import IdTable, Nodes
 # With no other options than these, a built-in factor's data is just its measurement.
 _PLAIN_OPTIONS = frozenset({"noise", "loss", "error", "name"})
 _MOST_RECIPES = 1024
+
+Like = Sequence[PyTree] | None  # a state for each column of ids
 
 
 class Entry(NamedTuple):
@@ -52,7 +66,11 @@ class Store:
     # Factors.
 
     def add(
-        self, make: Callable[..., Factor], ids: IdTable, types: Sequence[NodeType]
+        self,
+        make: Callable[..., Factor],
+        ids: IdTable,
+        types: Sequence[NodeType],
+        like: Like = None,
     ) -> np.ndarray:
         """Add `make(*variables)`, and return its rows' factor ids."""
         new, count = self.nodes.missing(ids.rows, types), len(ids.rows)
@@ -62,7 +80,7 @@ class Store:
         variables: list[Rows] = [Var(name)[index] for name in columns]
         factor = make(*variables)
         if not isinstance(factor, Factor):
-            raise TypeError(f"the constructor must return a jg.Factor, got {type(factor).__name__}")
+            raise TypeError(f"the constructor must return a jg.Factor, got {type_name(factor)}")
         used = structure_of(factor).variables
         if set(used) != set(columns) or len(factor) != count:
             raise ValueError(
@@ -70,9 +88,26 @@ class Store:
                 f"all {len(types)} of them, and have their {count} rows"
             )
         order = list(map(columns.index, used))
+        factor = self._typed(factor, ids, types, like)
         table = self.factors.table_for(factor, [types[k] for k in order])
-        self.nodes.create(new)
+        self._create(new, ids, types, like)
         return self._append(table, _row_leaves(factor), factor.mask, _columns(ids.rows, order))
+
+    def _typed(self, factor: Factor, ids: IdTable, types: Sequence[NodeType], like: Like) -> Factor:
+        """A user's function takes each column in the type of `like`, or of its first node."""
+        taken = {}
+        for k, (id_, kind) in enumerate(zip(ids.rows[0], types, strict=True)):
+            given = self.nodes.given_type(id_, kind) if like is None else given_type(like[k])
+            if given is not None or self.nodes.usual.get(kind) is not None:
+                taken[f"column {k}"] = kind.structure if given is None else given
+        return with_types(factor, taken)
+
+    def _create(
+        self, new: dict[int, NodeType], ids: IdTable, types: Sequence[NodeType], like: Like
+    ) -> None:
+        self.nodes.create(new)
+        for k, state in enumerate(() if like is None else like):
+            self.nodes.note_type(types[k], state, [row[k] for row in ids.rows if row[k] in new])
 
     def add_measured(
         self,
@@ -126,7 +161,11 @@ class Store:
         return ids
 
     def add_constraint(
-        self, make: Callable[..., Constraint], ids: IdTable, types: Sequence[NodeType]
+        self,
+        make: Callable[..., Constraint],
+        ids: IdTable,
+        types: Sequence[NodeType],
+        like: Like = None,
     ) -> np.ndarray:
         """Add `make(*variables)`, and return its rows' ids."""
         new, count = self.nodes.missing(ids.rows, types), len(ids.rows)
@@ -138,12 +177,14 @@ class Store:
             raise TypeError(
                 "a FactorGraph cannot hold traced values; use jg.Graph under a transform"
             )
+        rows = self._typed(rows_of(constraint), ids, types, like)
+        constraint = constraint_of(type(constraint), rows)
         lower_constrained(
             Graph([constraint]), blanks, ConjugateGradient()
         )  # raises for any mistake
         if isinstance(constraint, Bounds):
             constraint = constraint_of(Bounds, with_limits_as_data(rows_of(constraint), blanks))
-        self.nodes.create(new)
+        self._create(new, ids, types, like)
         return self.hold(constraint, np.array(ids.rows, np.uint64))
 
     def hold(self, constraint: Constraint, nodes: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..arrays import ArrayLike, PyTree, as_float, as_tree, namespace
 from ..graph import Factor, FactorKind, Loss, Noise, Rows
-from ..groups import SE2, SE3, SE23, LieGroup, describe
+from ..groups import SE2, SE3, SE23, LieGroup, as_own, describe
+from ..messages import type_name
 
 
 class Options(TypedDict, total=False):
@@ -47,8 +48,9 @@ def for_each_row(value: PyTree, rank: int, variables: Sequence[Rows]) -> PyTree:
 
 
 def offset_data(offset: LieGroup | None, variables: Sequence[Rows]) -> list[PyTree]:
+    offset = as_own(offset)
     if offset is not None and not isinstance(offset, LieGroup):
-        raise TypeError(f"a sensor offset must be a pose, got {type(offset).__name__}")
+        raise TypeError(f"a sensor offset must be a pose, got {type_name(offset)}")
     return [] if offset is None else [for_each_row(offset, 1, variables)]
 
 
@@ -79,7 +81,7 @@ def require_vector(x: Any, size: int, what: str) -> Any:
 
 def require_same_group(like: LieGroup, other: Any) -> Any:
     if not isinstance(other, type(like)):
-        raise TypeError(f"expected an element of {type(like).__name__}, got {type(other).__name__}")
+        raise TypeError(f"expected an element of {type(like).__name__}, got {type_name(other)}")
     return other
 
 

@@ -33,9 +33,11 @@ from ._factor import (
     role_of,
     settled,
     structure_of,
+    with_types,
     with_variables,
 )
 from ._function import Closure, trace
+from ._given import as_given, in_own_groups
 from ._indices import Indices
 from ._kind import FactorKind, Line, Role
 from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey
@@ -82,6 +84,7 @@ __all__ = [
     "Whitener",
     "all_rows",
     "anchors",
+    "as_given",
     "bounds",
     "checked_batch",
     "constraint_of",
@@ -92,6 +95,7 @@ __all__ = [
     "fixed_of",
     "graph_pytree",
     "has_traced_index",
+    "in_own_groups",
     "is_fixed",
     "kind_of",
     "label_components",
@@ -113,5 +117,6 @@ __all__ = [
     "with_constraints",
     "with_factors",
     "with_fixed",
+    "with_types",
     "with_variables",
 ]

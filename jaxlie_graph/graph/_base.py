@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..arrays import is_traced
+from ..messages import type_name
 from ._constraint import Constraint, rows_of
 from ._factor import Factor, role_of
 from ._indices import Indices
@@ -36,7 +37,7 @@ class GraphBase:
         factors = list(factors)
         for k, factor in enumerate(factors):
             if not isinstance(factor, Factor | Constraint):
-                raise TypeError(f"factor {k} must be a jg.Factor, got {type(factor).__name__}")
+                raise TypeError(f"factor {k} must be a jg.Factor, got {type_name(factor)}")
         soft = merge_alike([factor for factor in factors if isinstance(factor, Factor)])
         _fill(self, _collect(fixed), soft, [c for c in factors if isinstance(c, Constraint)])
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import ArrayLike, PyTree, add_row_axis, as_array, as_tree, is_traced, namespace
+from ..groups import as_own, blank_of
+from ..messages import type_name
 from ._function import FunctionKey
 from ._indices import Indices
 from ._kind import FactorKind, Role, kind_named, kind_with
@@ -29,6 +31,8 @@ class Structure:
     variables: tuple[str, ...]
     indices: Indices  # (rows, variables), with zeros in the traced slots
     traced: tuple[int, ...] = ()  # the slots whose index is a leaf
+    # Slots that the user's functions take in a structure of their own, each with that structure.
+    types: tuple[tuple[int, Any], ...] = ()
 
 
 _REPLACEABLE = ("data", "shared", "noise", "loss", "mask")
@@ -88,7 +92,8 @@ class Factor:
         columns, single = _index_columns(variables, label)
         if not isinstance(shared, tuple | list):
             raise TypeError(f"factor {label!r}: shared must be a tuple, such as shared=(params,)")
-        rows = (tuple(map(as_tree, data)), None if mask is None else as_array(mask))
+        data = _as_data(kind_with(residual, len(variables)), data)
+        rows = (data, None if mask is None else as_array(mask))
         rows = jax.tree.map(_owned, jax.tree.map(add_row_axis, rows) if single else rows)
         names = tuple(variable.name for variable in variables)
         keys = FunctionKey(residual), FunctionKey(jacobian)
@@ -112,9 +117,7 @@ class Factor:
                     )
         for value, kind in ((self.noise, Noise), (self.loss, Loss)):
             if value is not None and not isinstance(value, kind):
-                raise TypeError(
-                    f"{where}: expected a jg.{kind.__name__}, got {type(value).__name__}"
-                )
+                raise TypeError(f"{where}: expected a jg.{kind.__name__}, got {type_name(value)}")
         noise = None if self.noise is None else whitener_of(self.noise)
         if noise is not None and noise.per_row and len(noise.value) != n:
             hint = "; Noise.sigmas takes one for each axis" if noise.rank == 0 else ""
@@ -162,7 +165,8 @@ class Factor:
         if unknown := changes.keys() - set(_REPLACEABLE):
             raise TypeError(f"only {', '.join(_REPLACEABLE)} can be replaced, not {min(unknown)}")
         for key in changes.keys() & {"data", "shared"}:
-            changes[key] = jax.tree.map(_owned, tuple(map(as_tree, changes[key])))
+            kind = kind_of(self) if key == "data" else None
+            changes[key] = jax.tree.map(_owned, _as_data(kind, changes[key]))
         if changes.get("mask") is not None:
             changes["mask"] = _owned(as_array(changes["mask"]))
         factor: Self = _changed(self, self._structure, changes)
@@ -187,7 +191,10 @@ class Factor:
         kind, s = kind_of(self), structure_of(settled(self))
         built_in = kind is not None and kind.jacobian is self.jacobian
         functions = kind.name if kind and built_in else (self.residual, self.jacobian)
-        described = {"functions": functions, "name": s.name, "variables": s.variables}
+        described: dict[str, Any] = {"functions": functions, "name": s.name}
+        described["variables"] = s.variables
+        if s.types:
+            described["types"] = [(slot, blank_of(given)) for slot, given in s.types]
         return (
             described | {"indices": s.indices.array} | {k: getattr(self, k) for k in _REPLACEABLE}
         )
@@ -200,7 +207,8 @@ class Factor:
                 functions = kind_named(functions).residual, kind_named(functions).jacobian
             keys = FunctionKey(functions[0]), FunctionKey(functions[1])
             indices = Indices(state["indices"])
-            structure = Structure(*keys, state["name"], state["variables"], indices)
+            types = tuple((slot, jax.tree.structure(x)) for slot, x in state.get("types", ()))
+            structure = Structure(*keys, state["name"], state["variables"], indices, (), types)
         _fill(self, structure, [state.get(key) for key in _LEAVES])
 
 
@@ -236,6 +244,18 @@ def rewired(factor: F, variables: Sequence[str], indices: np.ndarray, **leaves: 
     return with_variables(factor, list(map(Rows, variables, indices.T)), **leaves)
 
 
+def with_types(factor: F, types: Mapping[str, Any]) -> F:
+    """The factor, whose functions take the named variables in these structures.
+
+    Structures that it has already stay, and built-in kinds always take our own groups.
+    """
+    s = structure_of(factor)
+    if types.keys().isdisjoint(s.variables) or kind_of(factor):
+        return factor
+    chosen = {k: types[name] for k, name in enumerate(s.variables) if name in types} | dict(s.types)
+    return _changed(factor, dataclasses.replace(s, types=tuple(sorted(chosen.items()))), {})
+
+
 def settled(factor: F) -> F:
     """The factor, with indices that were traced, and have since come out of `jit`, as structure."""
     if not structure_of(factor).traced or is_traced([v.index for v in factor.variables]):
@@ -267,6 +287,13 @@ jax.tree_util.register_pytree_with_keys(
     lambda f: ([(jax.tree_util.GetAttrKey(k), getattr(f, k)) for k in _LEAVES], structure_of(f)),
     lambda structure, leaves: _fill(object.__new__(Factor), structure, leaves),
 )
+
+
+def _as_data(kind: FactorKind | None, data: Iterable[PyTree]) -> tuple[PyTree, ...]:
+    """Built-in kinds hold our own groups. A camera model may be the user's, so it is left whole."""
+    if kind is not None:
+        data = [x if hasattr(x, "project") else as_own(x) for x in data]
+    return tuple(map(as_tree, data))
 
 
 def _owned(leaf: Any) -> Any:

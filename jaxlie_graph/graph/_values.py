@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from ..arrays import PyTree, as_float, as_tree
-from ..groups import describe
+from ..groups import as_own, describe
 
 # Each entry is a batch: a group, an array or a pytree of them, with one leading axis of rows.
 Values = dict[str, Any]
@@ -21,7 +21,8 @@ def one_row(batch: PyTree) -> PyTree:
 
 
 def checked_batch(name: str, batch: PyTree) -> PyTree:
-    batch = jax.tree.map(as_float, as_tree(batch))
+    """As arrays of floats, in our own groups."""
+    batch = jax.tree.map(as_float, as_tree(as_own(batch)))
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(batch)}
     if len(counts) != 1 or counts == {()} or getattr(batch, "shape", None) == ():
         raise ValueError(

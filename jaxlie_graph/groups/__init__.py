@@ -6,6 +6,7 @@ from ._align import align_points, nearest_rotation
 from ._base import LieGroup
 from ._batch import concatenate, stack
 from ._components import blocks, join, matrix, skew, unpack
+from ._jaxlie import as_own, as_type, blank_of, given_type, is_curved, warn_of_flat_groups
 from ._manifold import (
     describe,
     is_manifold,
@@ -13,8 +14,10 @@ from ._manifold import (
     parts,
     require_alike,
     retract,
+    same_type,
     tangent_shape,
     tangent_size,
+    tell_apart,
 )
 from ._rxso3 import RxSO3
 from ._se2 import SE2
@@ -38,12 +41,17 @@ __all__ = [
     "RxSO3",
     "Sim3",
     "align_points",
+    "as_own",
+    "as_type",
+    "blank_of",
     "blocks",
     "components",
     "concatenate",
     "describe",
     "euler",
+    "given_type",
     "interop",
+    "is_curved",
     "is_manifold",
     "join",
     "local",
@@ -54,11 +62,14 @@ __all__ = [
     "retract",
     "safe_arctan2",
     "safe_norm",
+    "same_type",
     "skew",
     "stack",
     "tangent_shape",
     "tangent_size",
+    "tell_apart",
     "trig",
     "unpack",
+    "warn_of_flat_groups",
     "wrap_angle",
 ]

@@ -13,6 +13,7 @@ from jax import Array
 from numpy.lib.array_utils import normalize_axis_index
 
 from ..arrays import ArrayLike, is_on_host, is_traced, with_trailing
+from ..messages import type_name
 from ._eager import one_dispatch
 
 G = TypeVar("G", bound="Batch")
@@ -72,7 +73,7 @@ class Batch:
     @classmethod
     def _parameters_of(cls, other: Any) -> Array:
         if not isinstance(other, cls):
-            raise TypeError(f"expected an element of {cls.__name__}, got {type(other).__name__}")
+            raise TypeError(f"expected an element of {cls.__name__}, got {type_name(other)}")
         return other._parameters
 
     def parameters(self) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import PyTree
+from ..messages import full_name, type_name
 from ._base import LieGroup
 
 
@@ -33,9 +34,32 @@ def tangent_size(x: PyTree) -> int:
     return sum(math.prod(tangent_shape(part)) for part in parts(x))
 
 
+def same_type(a: PyTree, b: PyTree) -> bool:
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1
+
+
 def describe(x: PyTree) -> str:
     """For messages: the type, or an array's shape."""
-    return f"an array of shape {x.shape}" if hasattr(x, "ndim") else type(x).__name__
+    return f"an array of shape {x.shape}" if hasattr(x, "ndim") else type_name(x)
+
+
+def tell_apart(a: PyTree, b: PyTree) -> tuple[str, str]:
+    """For messages: descriptions of two trees of different types, which are never the same."""
+    for say in (describe, lambda x: full_name(type(x))):
+        if say(a) != say(b):
+            return say(a), say(b)
+    if type(a) is not type(b):
+        return describe(a), f"another class called {describe(b)}, as when one is defined twice"
+    (mine, outer), (theirs, other) = _children(a), _children(b)
+    for x, y in zip(mine, theirs, strict=False):
+        if outer == other and not same_type(x, y):
+            first, second = tell_apart(x, y)
+            return f"{describe(a)} with {first}", f"{describe(b)} with {second}"
+    return f"{describe(a)} {jax.tree.structure(a)}", f"{describe(b)} {jax.tree.structure(b)}"
+
+
+def _children(x: PyTree) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(x, is_leaf=lambda node: node is not x)
 
 
 def retract(x: PyTree, step: Array, first_order: bool = False) -> PyTree:
@@ -56,8 +80,8 @@ def retract(x: PyTree, step: Array, first_order: bool = False) -> PyTree:
 def require_alike(a: PyTree, b: PyTree) -> None:
     """Refuse what would otherwise broadcast, or fail deep inside a formula."""
     shapes = [[leaf.shape for leaf in jax.tree.leaves(x)] for x in (a, b)]
-    if len({jax.tree.structure(a), jax.tree.structure(b)}) > 1:
-        raise TypeError(f"expected {describe(a)}, got {describe(b)}")
+    if not same_type(a, b):
+        raise TypeError("expected {}, got {}".format(*tell_apart(a, b)))
     if shapes[0] != shapes[1]:
         raise ValueError(f"expected rows of shape {shapes[0][0]}, got {shapes[1][0]}")
 

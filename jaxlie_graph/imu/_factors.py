@@ -21,7 +21,7 @@ from ..arrays import (
 )
 from ..factors import factor_of_kind, require_vector
 from ..graph import Factor, FactorKind, Loss, Noise, Role, Rows
-from ..groups import SE3, SE23, blocks, describe, skew
+from ..groups import SE3, SE23, as_own, blocks, describe, skew
 from ._motion import GRAVITY, Motion, advance, coast, coast_jacobian, retreat, shifted
 
 # For a sensor with an offset: its pose on the body, and the rates (2, 3) read at the two ends.
@@ -245,7 +245,7 @@ def factor(
         pull = cast(with_trailing(gravity, (3,), "gravity"), dtype)
         data.insert(0, _for_rows(pull, pull.shape[:-1], rows, "gravity"))
     if offset is not None:
-        if not isinstance(offset, SE3):
+        if not isinstance(offset := as_own(offset), SE3):
             raise TypeError(f"the sensor's offset must be an SE3, got {describe(offset)}")
         offset = _for_rows(cast(offset, dtype), offset.shape, rows, "the offset")
         rates, covariance = _mounted(motion, offset)

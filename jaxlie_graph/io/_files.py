@@ -1,5 +1,6 @@
 """`read` and `write`: recognising a format, and handing over to it."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Collection
@@ -9,7 +10,7 @@ from typing import Any, Literal
 import jax
 
 from ..factors import is_g2o
-from ..graph import Values, checked_batch
+from ..graph import Values, checked_batch, in_own_groups
 from ..system import bind
 from ._bal import read_bal, write_bal
 from ._bundler import HEADER, read_bundler, write_bundler
@@ -226,6 +227,9 @@ def write(
 
 
 def render(problem: Problem, values: Values | None, format: str) -> str | Model:
+    graph, own = in_own_groups(problem.graph, problem.values)
+    if own is not problem.values:
+        problem = dataclasses.replace(problem, graph=graph, values=own)
     values = _matching(problem, values)
     if any(problem.graph.constraints) and format not in TRAJECTORIES:
         raise FormatError(f"{format} files cannot hold constraints; write the graph without them")

@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 
 from ..graph import Values, fixed_of, is_fixed
+from ..messages import type_name
 from ..system import Graph
 from ._errors import FormatError, FormatWarning
 from ._kinds import POSE3, SIMILARITY, Kind, file_kind_of
@@ -130,7 +131,7 @@ def write_tagged(problem: Problem, values: Values, format: str) -> list[str]:
     for name, batch in values.items():
         if (kind := file_kind_of(batch)) is None:
             raise FormatError(
-                f"{format} has no vertex for the variable {name!r} ({type(batch).__name__})"
+                f"{format} has no vertex for the variable {name!r} ({type_name(batch)})"
             )
         kinds[name] = kind
     edges = edge_tables(problem.graph, values, problem.ids, source, format)

@@ -93,7 +93,7 @@ class FactorTables:
         if is_traced(factor):
             raise TypeError("FactorGraph lives on the host; under a JAX transform, use jg.Graph")
         s, (shared, nesting) = structure_of(factor), jax.tree.flatten(factor.shared)
-        functions = s.residual, s.jacobian, s.name
+        functions = s.residual, s.jacobian, s.name, s.types
         key = functions, tuple(types), _row_layout(factor), nesting, *map(_content, shared)
         if key not in self._alike:
             table = FactorTable(self._next_number, factor, types)

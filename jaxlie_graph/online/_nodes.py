@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import PyTree, default_float, is_traced
 from ..factors import measurement
-from ..groups import describe, tangent_size
+from ..groups import as_own, describe, tangent_size, tell_apart
 from ._layout import Layout, Places, with_room
 
 
@@ -53,9 +53,10 @@ class NodeType:
         """A batch, or for a single id one state, as numbers (nodes, width)."""
         leaves, structure = jax.tree.flatten(states := on_host(states))
         if structure != self.structure:
-            raise TypeError(
-                f"node {ids.flat[0]} is {self.name}, but the state is {describe(states)}"
-            )
+            held, given = self.name, describe(states)
+            if held == given:
+                held, given = tell_apart(self.blank, states)
+            raise TypeError(f"node {ids.flat[0]} is {held}, but the state is {given}")
         for leaf, shape in zip(leaves, self.shapes, strict=True):
             if leaf.shape != (expected := (*ids.shape, *shape)):
                 raise ValueError(
@@ -68,7 +69,9 @@ class NodeType:
 def on_host(states: PyTree) -> PyTree:
     if is_traced(states):
         raise TypeError("FactorGraph lives on the host; under a JAX transform, use jg.Graph")
-    return jax.tree.map(functools.partial(np.array, dtype=default_float()), measurement(states))
+    return jax.tree.map(
+        functools.partial(np.array, dtype=default_float()), measurement(as_own(states))
+    )
 
 
 class NodeTable:

@@ -20,7 +20,7 @@ from ..graph import (
     with_factors,
     with_fixed,
 )
-from ..groups import LieGroup, tangent_size
+from ..groups import LieGroup, as_own, tangent_size
 from ..linear import ConjugateGradient
 from ..system import Constrained, Graph, bind, lower_constrained
 
@@ -163,7 +163,7 @@ def anchor(graph: Graph, values: Values) -> Graph:
     links = Connectivity.of(graph, values)
     candidate = links.touched & ~links.anchored
     for name, span in links.nodes.spans.items():
-        candidate[span] &= isinstance(values[name], LieGroup)
+        candidate[span] &= isinstance(as_own(values[name]), LieGroup)
     poses = np.flatnonzero(candidate)
     firsts = np.sort(poses[np.unique(links.label[poses], return_index=True)[1]])
     added = [Var(name)[rows] for name, rows in links.nodes.rows(firsts).items()]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import cast
-from ..graph import Nodes, Values, checked_batch, name_rows
+from ..graph import Nodes, Values, checked_batch, in_own_groups, name_rows
 from ..groups import LieGroup, is_manifold
 from ..linear import BlockMatrix, probe, solve_semidefinite
 from ..system import Graph, Lowered, System
@@ -80,6 +80,7 @@ def in_float64(function: Callable[[Graph, Values], Array], graph: Graph, values:
         wide = cast(jax.tree.map(np.asarray, part), np.float64)
         return wide.normalize() if isinstance(wide, LieGroup) else wide
 
+    graph, values = in_own_groups(graph, values)
     batches = {name: checked_batch(name, batch) for name, batch in values.items()}
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         on_host = jax.tree.map(np.asarray, graph)

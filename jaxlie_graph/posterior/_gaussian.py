@@ -10,7 +10,7 @@ from jax import Array
 
 from ..arrays import PyTree, matmul, matvec
 from ..graph import Factor, FactorKind, Role, Rows
-from ..groups import describe, require_alike, retract
+from ..groups import as_own, as_type, describe, given_type, require_alike, retract
 from ._chart import Frames, chart_jacobian, coordinates
 
 
@@ -24,7 +24,7 @@ class Gaussian:
     the variables in the order in which they were kept.
     """
 
-    _origin: tuple[PyTree, ...]  # the linearisation point, one value for each kept row
+    _origin: tuple[PyTree, ...]  # the linearisation point, for each kept row, in its given type
     _frames: Frames
     _root: Array  # R (n, n), with a row of zeros for each free direction
     _offset: Array  # d (n,), then the error that no value of the variables removes
@@ -46,14 +46,15 @@ class Gaussian:
         return Factor(BELIEF.residual, singles, self, name=name)
 
     def _error(self, variables: Sequence[PyTree]) -> Array:
-        for expected, given in zip(self._origin, variables, strict=True):
+        origin = as_own(self._origin)
+        for expected, given in zip(origin, variables, strict=True):
             require_alike(expected, given)
-        moved = matvec(self._root, coordinates(self._origin, self._frames, variables))
+        moved = matvec(self._root, coordinates(origin, self._frames, variables))
         return self._offset + jnp.pad(moved, (0, 1))
 
     def _root_over_steps(self) -> tuple[Array, Array]:
         """R with unit columns, so that small units do not look free; and their lengths."""
-        root = matmul(self._root, chart_jacobian(self._origin, self._frames))
+        root = matmul(self._root, chart_jacobian(as_own(self._origin), self._frames))
         squares = jnp.sum(root * root, axis=0)
         lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
         return root / lengths[None], lengths
@@ -78,10 +79,16 @@ class Gaussian:
         """
         root, lengths = self._root_over_steps()
         inverse = jnp.linalg.pinv(root, rtol=float(jnp.finfo(root.dtype).eps))
-        return retract(list(self._origin), -matvec(inverse, self._offset[:-1]) / lengths)
+        origin, step = list(self._origin), -matvec(inverse, self._offset[:-1]) / lengths
+        return as_type(retract(as_own(origin), step), given_type(origin))
 
     def __repr__(self) -> str:
         return f"Gaussian(over {', '.join(map(describe, self._origin))})"
+
+
+def with_origin_as(belief: Gaussian, types: Sequence[Any]) -> Gaussian:
+    """The belief, whose mean has these structures."""
+    return dataclasses.replace(belief, _origin=tuple(map(as_type, belief._origin, types)))  # noqa: SLF001
 
 
 def single_rows(rows: Rows) -> list[Rows]:

@@ -27,11 +27,12 @@ from ..graph import (
     refuse_constraints,
     with_fixed,
 )
+from ..groups import given_type
 from ..linear import BlockMatrix, ConjugateGradient, SparseCholesky, solve_semidefinite
 from ..system import Graph, System, lower
 from ._chart import chart_jacobian, choose_frames
 from ._evidence import log_normalizer, log_volume
-from ._gaussian import Gaussian, single_rows
+from ._gaussian import Gaussian, single_rows, with_origin_as
 from ._request import checked_rows, entries_of, sparse_solver
 
 # A column that has shrunk to this share of the numbers that it was summed from is only rounding.
@@ -175,8 +176,10 @@ def marginalize(
         batch = cast(checked_batch(row.name, values[row.name]), whole.dtype)
         return jax.tree.map(lambda x: namespace(x).asarray(x)[int(row.index), ...], batch)
 
-    origin = tuple(value_of(row) for rows, _ in wanted for row in single_rows(rows))
+    singles = [row for rows, _ in wanted for row in single_rows(rows)]
+    origin = tuple(map(value_of, singles))
     kept = np.concatenate([entries_of(whole, rows, size).ravel() for rows, size in wanted])
-    return _summed_out(
+    belief = _summed_out(
         dataclasses.replace(whole.system, kernel=held.kernel), held, whole.values, origin, kept
     )
+    return with_origin_as(belief, [given_type(values[row.name]) for row in singles])

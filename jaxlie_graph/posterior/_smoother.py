@@ -12,7 +12,8 @@ from jax import Array
 from ..arrays import PyTree, as_tree, cast, to_jax
 from ..batching import choose
 from ..factors import measurement
-from ..graph import Constraint, Factor, Rows, Values, Var, checked_batch, count_rows
+from ..graph import Constraint, Factor, Rows, Values, Var, as_given, checked_batch, count_rows
+from ..groups import as_own, as_type, same_type
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver, solve
 from ..system import Graph
@@ -125,6 +126,7 @@ class FixedLagSmoother:
                 landmarks, at their starts. The belief is dense in them.
         """
         given = {name: checked_batch(name, batch) for name, batch in (constants or {}).items()}
+        given = as_given(given, constants or {})
         if both := given.keys() & state.keys():
             raise ValueError(f"{min(both)!r} cannot be both a state and a constant")
         states = _repeated({name: measurement(x) for name, x in state.items()}, self.lag + 1)
@@ -139,6 +141,9 @@ class FixedLagSmoother:
         predicted = self.predict(window.newest, inputs)
         if not isinstance(predicted, dict) or predicted.keys() != window.states.keys():
             raise TypeError(f"predict must return a dict with the entries {list(window.states)}")
+        for name, batch in window.states.items():
+            if same_type(as_own(predicted[name]), as_own(batch)):
+                predicted = predicted | {name: as_type(predicted[name], jax.tree.structure(batch))}
         states = _from_row_on(window.steps + 1, predicted, window.states)
         held = _from_row_on(window.steps, inputs, _inputs_of(window))
 

@@ -16,6 +16,8 @@ from ..graph import (
     Factor,
     Role,
     Values,
+    as_given,
+    in_own_groups,
     name_rows,
     parts_of,
     refuse_constraints,
@@ -127,12 +129,14 @@ def solve_robust(
     if not any(graph.factors):
         raise ValueError("the graph has no factor rows to judge")
 
-    trial = Trial(graph, values, solver, _trusted_rows(graph, trusted), progress)
+    trial = Trial(*in_own_groups(graph, values), solver, _trusted_rows(graph, trusted), progress)
     bridges = consistent_bridges(trial)
     outcome = _search(trial, trial.trusted | bridges.rows)
     _warn_of_disputed(trial, bridges.disputed & outcome.inside)
+    solution = trial.solve(outcome.inside, outcome.values)
     solution = dataclasses.replace(
-        trial.solve(outcome.inside, outcome.values),
+        solution,
+        values=as_given(solution.values, values),
         initial_cost=trial.masked(outcome.inside).cost(values),
     )
     inliers = trial.split(outcome.inside)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..arrays import PyTree
-from ..groups import is_manifold, tangent_shape
+from ..groups import as_own, as_type, given_type, is_curved, tangent_shape, warn_of_flat_groups
 
 if TYPE_CHECKING:
     import optax
@@ -18,27 +18,31 @@ def _coordinates(params: PyTree) -> PyTree:
     """Each manifold is at the origin of its own chart."""
 
     def of(part: Any) -> Any:
-        if not is_manifold(part):
+        if not is_curved(part):
             return part
-        return jnp.zeros(tangent_shape(part), jax.tree.leaves(part)[0].dtype)
+        return jnp.zeros(tangent_shape(as_own(part)), jax.tree.leaves(part)[0].dtype)
 
-    return jax.tree.map(of, params, is_leaf=is_manifold)
+    return jax.tree.map(of, params, is_leaf=is_curved)
+
+
+def _retract(part: Any, step: Any) -> Any:
+    return as_type(as_own(part).retract(step), given_type(part))
 
 
 def _place(params: PyTree, coordinates: PyTree) -> PyTree:
     def of(part: Any, x: Any) -> Any:
-        return part.retract(x) if is_manifold(part) else x
+        return _retract(part, x) if is_curved(part) else x
 
-    return jax.tree.map(of, params, coordinates, is_leaf=is_manifold)
+    return jax.tree.map(of, params, coordinates, is_leaf=is_curved)
 
 
 def _chart(params: PyTree, moved: PyTree) -> PyTree:
     """The inverse of `_place`."""
 
     def of(part: Any, x: Any) -> Any:
-        return part.local(x) if is_manifold(part) else x
+        return as_own(part).local(as_own(x)) if is_curved(part) else x
 
-    return jax.tree.map(of, params, moved, is_leaf=is_manifold)
+    return jax.tree.map(of, params, moved, is_leaf=is_curved)
 
 
 def on_manifold(
@@ -98,15 +102,16 @@ def on_manifold(
         inner_state = with_gradient(inner_state, over_parameters)
 
         def change(part: Any, step: Any) -> Any:
-            return _subtract(part.retract(step), part) if is_manifold(part) else step
+            return _subtract(_retract(part, step), part) if is_curved(part) else step
 
         def travel(part: Any, so_far: Any, step: Any) -> Any:
-            return so_far + step if is_manifold(part) else so_far
+            return so_far + step if is_curved(part) else so_far
 
-        travelled = jax.tree.map(travel, params, travelled, steps, is_leaf=is_manifold)
-        return jax.tree.map(change, params, steps, is_leaf=is_manifold), (inner_state, travelled)
+        travelled = jax.tree.map(travel, params, travelled, steps, is_leaf=is_curved)
+        return jax.tree.map(change, params, steps, is_leaf=is_curved), (inner_state, travelled)
 
     def init(params: PyTree) -> Any:
+        warn_of_flat_groups(params, "the tree of parameters")
         origin = _coordinates(params)
         inner_state = with_gradient(
             inner.init(origin), lambda _: jax.tree.map(jnp.zeros_like, params)

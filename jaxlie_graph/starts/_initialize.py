@@ -4,7 +4,7 @@ from typing import Literal
 
 from ..arrays import to_jax
 from ..batching import on_mesh_of_arguments
-from ..graph import Values, count_rows, is_fixed, refuse_constraints
+from ..graph import Values, as_given, count_rows, in_own_groups, is_fixed, refuse_constraints
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver
 from ..system import Graph, bind
@@ -49,7 +49,8 @@ def initialize(
         if isinstance(solver.linear_solver, SparseCholesky)
         else SparseCholesky()
     )
-    found = bind(graph, values).values
+    graph, own = in_own_groups(graph, values)
+    found = bind(graph, own).values
     keep = {name: is_fixed(graph, name, count_rows(batch)) for name, batch in found.items()}
     inertial = inertial_variables(graph, found)
     for family in families(graph, {k: x for k, x in found.items() if k not in inertial}):
@@ -61,4 +62,4 @@ def initialize(
     found = place_points(graph, inertial_start(graph, found, solver), keep)
     if method == "incremental":
         found = incremental(graph, found, solver)
-    return {**values, **to_jax(found)}
+    return {**values, **as_given(to_jax(found), values)}

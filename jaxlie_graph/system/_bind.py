@@ -18,6 +18,7 @@ from ..graph import (
     checked_batch,
     count_rows,
     fixed_of,
+    in_own_groups,
     kind_of,
     one_row,
     settled,
@@ -25,12 +26,13 @@ from ..graph import (
     trace,
     whitener_of,
 )
-from ..groups import tangent_size
+from ..groups import as_own, as_type, is_curved, same_type, tangent_size, warn_of_flat_groups
+from ..messages import type_name
 from ._term import Row, Term
 
 
 class Bound(NamedTuple):
-    values: Values  # those in use, in the working precision
+    values: Values  # those in use, in the working precision and our own groups
     terms: list[Term]  # one for each factor that has rows
     dtype: np.dtype
     structures: list[Structure]  # of the terms
@@ -38,8 +40,12 @@ class Bound(NamedTuple):
 
 def bind(graph: GraphBase, values: Values, analytic: bool = False) -> Bound:
     """Raises for any mistake in the problem. With `analytic`, terms hold their closed forms."""
+    graph, values = in_own_groups(graph, values)
     factors = list(map(settled, graph.factors))
     used, dtype = _used_values(values, factors)
+    for name, batch in used.items():
+        if (name, None) not in fixed_of(graph):
+            warn_of_flat_groups(batch, f"the variable {name!r}")
     for name, rows in fixed_of(graph):
         if name not in values:
             raise ValueError(
@@ -90,8 +96,8 @@ def _used_values(values: Values, factors: Sequence[Factor]) -> tuple[Values, np.
 
 def _flat_error(residual: Callable[..., Any], *arguments: PyTree) -> Array:
     error = residual(*arguments)
-    if hasattr(error, "retract") or error is None:
-        raise TypeError(f"the residual must return an array, not {type(error).__name__}")
+    if hasattr(error, "retract") or is_curved(error) or error is None:
+        raise TypeError(f"the residual must return an array, not {type_name(error)}")
     dtype = jax.tree.leaves(arguments)[0].dtype
     return jnp.concatenate([jnp.ravel(jnp.asarray(x, dtype)) for x in jax.tree.leaves(error)])
 
@@ -116,18 +122,19 @@ def _term(
     data, shared, noise, loss = cast((factor.data, factor.shared, whitener, factor.loss), dtype)
     arguments = (*data, *jax.tree.map(add_row_axis, shared))
     variables = one_row([values[name] for name in names])
+    taken = _as_taken(factor, variables)
     try:
-        residual = trace(factor.residual, _flat_error, *variables, *one_row(arguments))
+        residual = trace(factor.residual, _flat_error, *taken, *one_row(arguments))
         (size,) = residual.code.result.shape
         if noise is not None and noise.rank and noise.value.shape[-1] != size:
             raise ValueError(
                 f"the error has {size} entries, but the noise has shape {noise.value.shape}"
             )
-        jacobian = _closed_form(factor, size, variables, one_row(arguments)) if analytic else None
+        jacobian = _closed_form(factor, size, taken, one_row(arguments)) if analytic else None
         scalar = jax.ShapeDtypeStruct((), dtype)
         rho = None if loss is None else trace(loss.function, _scalar_loss, scalar, scalar)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
-        on = ", ".join(f"{n!r} ({_describe_row(x)})" for n, x in zip(names, variables, strict=True))
+        on = ", ".join(f"{n!r} ({_describe_row(x)})" for n, x in zip(names, taken, strict=True))
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
             f"factor {number} ({factor.name}) on {on}: {error}{_hint(factor, error)}"
@@ -151,6 +158,19 @@ def _term(
     return Term(names, index, row, kind_of(factor))
 
 
+def _as_taken(factor: Factor, variables: list[PyTree]) -> list[PyTree]:
+    """The variables in the user's types. A traced function reads only leaves, so it takes ours."""
+
+    def taken(own: PyTree, given: Any) -> PyTree:
+        if given is None or given.num_leaves != len(jax.tree.leaves(own)):
+            return own
+        theirs = as_type(own, given)
+        return theirs if same_type(as_own(theirs), own) else own
+
+    types = dict(structure_of(factor).types)
+    return [taken(own, types.get(slot)) for slot, own in enumerate(variables)]
+
+
 def _checked_index(factor: Factor, values: Values) -> tuple[Any, Any]:
     """A table (rows, variables) that is safe to gather by; and if traced, which rows were."""
     if not structure_of(factor).traced:
@@ -162,7 +182,7 @@ def _checked_index(factor: Factor, values: Values) -> tuple[Any, Any]:
 
 
 def _describe_row(x: PyTree) -> str:
-    return f"rows of shape {x.shape}" if hasattr(x, "ndim") else type(x).__name__
+    return f"rows of shape {x.shape}" if hasattr(x, "ndim") else type_name(x)
 
 
 def _hint(factor: Factor, error: Exception) -> str:
@@ -182,7 +202,7 @@ def _closed_form(factor: Factor, size: int, variables: PyTree, arguments: PyTree
         jacobian = trace(factor.jacobian, _whole_jacobian, *variables, *arguments)
     except NotImplementedError:  # ours, on a user's own manifold
         return None
-    expected, found = (size, tangent_size(variables)), jacobian.code.result.shape
+    expected, found = (size, tangent_size(as_own(variables))), jacobian.code.result.shape
     if found != expected:
         raise ValueError(f"the closed-form Jacobian must have shape {expected}, got {found}")
     return jacobian

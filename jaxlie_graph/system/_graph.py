@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import native
 from ..graph import GraphBase, Values, graph_pytree
+from ..messages import type_name
 from ._bind import bind
 from ._term import Row, Term
 
@@ -57,5 +58,5 @@ def _total(costs: list[Array]) -> Array:
 
 def require_graph(graph: Any) -> Graph:
     if not isinstance(graph, Graph):
-        raise TypeError(f"expected a jg.Graph, got {type(graph).__name__}")
+        raise TypeError(f"expected a jg.Graph, got {type_name(graph)}")
     return graph

@@ -14,6 +14,7 @@ from ..graph import (
     Indices,
     Values,
     anchors,
+    as_given,
     checked_batch,
     count_rows,
     fixed_mask,
@@ -137,7 +138,7 @@ def _free_slots(pattern: Pattern, terms: list[Term], used: Values, fixed: Fixed)
 
 
 def restore(lowered: Lowered, given: Values, solved: Values) -> Values:
-    """The caller's dict, with the solved entries cut back to their own length."""
+    """The caller's dict, with the solved entries back in their own length and type."""
 
     def cut(name: str) -> PyTree:
         if lowered.device is None:
@@ -147,7 +148,7 @@ def restore(lowered: Lowered, given: Values, solved: Values) -> Values:
             lambda x: jax.device_put(np.asarray(x)[:count], _placement(x)), solved[name]
         )
 
-    return {name: cut(name) if name in solved else batch for name, batch in given.items()}
+    return {**given, **as_given({name: cut(name) for name in given if name in solved}, given)}
 
 
 def _placement(x: Any) -> Any:
