@@ -40,7 +40,7 @@ from ._function import Closure, trace
 from ._given import as_given, in_own_groups
 from ._indices import Indices
 from ._kind import FactorKind, Line, Role
-from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey
+from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey, key_of
 from ._merge import likeness, merge_alike
 from ._noise import Noise, Whitener, nearest_noise, whitener_of
 from ._topology import (
@@ -97,6 +97,7 @@ __all__ = [
     "has_traced_index",
     "in_own_groups",
     "is_fixed",
+    "key_of",
     "kind_of",
     "label_components",
     "likeness",

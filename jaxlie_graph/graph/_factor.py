@@ -16,7 +16,7 @@ from ..messages import type_name
 from ._function import FunctionKey
 from ._indices import Indices
 from ._kind import FactorKind, Role, kind_named, kind_with
-from ._loss import Loss
+from ._loss import Loss, as_it_is_now
 from ._noise import Noise, whitener_of
 from ._var import Rows
 
@@ -43,7 +43,8 @@ class Factor:
     """Rows of errors `residual(*variables, *data, *shared)`, each costing ½ ρ(eᵀΩe).
 
     `residual` is written for one row and returns an array of any shape; it is vmapped and
-    differentiated for you.
+    differentiated for you. It keeps the meaning that it has now, as do `jacobian` and the loss:
+    later changes to the variables, attributes and arrays that they read do not reach this factor.
 
     Args:
         residual: The function of one row.
@@ -100,7 +101,7 @@ class Factor:
         indices, slots, traced = _split_columns(columns)
         structure = Structure(*keys, label, names, indices, slots)
         shared = jax.tree.map(_owned, tuple(map(as_tree, shared)))
-        _fill(self, structure, (rows[0], shared, noise, loss, rows[1], traced))
+        _fill(self, structure, (rows[0], shared, noise, as_it_is_now(loss), rows[1], traced))
         self._check()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -167,6 +168,8 @@ class Factor:
         for key in changes.keys() & {"data", "shared"}:
             kind = kind_of(self) if key == "data" else None
             changes[key] = jax.tree.map(_owned, _as_data(kind, changes[key]))
+        if "loss" in changes:
+            changes["loss"] = as_it_is_now(changes["loss"])
         if changes.get("mask") is not None:
             changes["mask"] = _owned(as_array(changes["mask"]))
         factor: Self = _changed(self, self._structure, changes)
@@ -190,7 +193,8 @@ class Factor:
         """Public classes only: a built-in kind is stored by its name."""
         kind, s = kind_of(self), structure_of(settled(self))
         built_in = kind is not None and kind.jacobian is self.jacobian
-        functions = kind.name if kind and built_in else (self.residual, self.jacobian)
+        own = s.residual.for_pickle(), s.jacobian.for_pickle()
+        functions = kind.name if kind and built_in else own
         described: dict[str, Any] = {"functions": functions, "name": s.name}
         described["variables"] = s.variables
         if s.types:
@@ -209,6 +213,7 @@ class Factor:
             indices = Indices(state["indices"])
             types = tuple((slot, jax.tree.structure(x)) for slot, x in state.get("types", ()))
             structure = Structure(*keys, state["name"], state["variables"], indices, (), types)
+        state = state | {"loss": as_it_is_now(state.get("loss"))}
         _fill(self, structure, [state.get(key) for key in _LEAVES])
 
 

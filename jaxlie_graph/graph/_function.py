@@ -12,7 +12,8 @@ from ..arrays import STATIC, PyTree, is_float, is_traced
 from ..batching import type_to_trace
 from ..rows import call_jaxpr
 from ._fingerprint import fingerprint, is_key
-from ._function_key import FunctionKey, is_ours
+from ._function_key import FunctionKey
+from ._holdings import is_ours
 
 # Pickles of the first release look for `FunctionKey` here.
 __all__ = ["Closure", "FunctionKey", "trace"]
@@ -46,12 +47,15 @@ class Closure:
         return jax.tree.unflatten(jax.tree.structure(self.code.result), outputs)
 
 
-def trace(function: Callable[..., Any], wrapper: Callable[..., Any], *shapes: PyTree) -> Closure:
-    """Trace `wrapper(function, *arguments)`. Our own functions, on our own types, are cached."""
+def trace(key: FunctionKey, wrapper: Callable[..., Any], *shapes: PyTree) -> Closure:
+    """Trace `wrapper(function, *arguments)`, with the function as it was when its key was made.
+
+    Our own functions, on our own types, are cached.
+    """
     leaves, structure = jax.tree.flatten(shapes)
-    if not (is_ours(function) and _holds_our_types(structure)):
-        return _trace(function, wrapper, structure, tuple(leaves))
-    return _trace_cached(function, wrapper, structure, tuple(leaves), _settings())
+    if not (is_ours(key.function) and _holds_our_types(structure)):
+        return key.use(lambda function: _trace(function, wrapper, structure, tuple(leaves)))
+    return _trace_cached(key.function, wrapper, structure, tuple(leaves), _settings())
 
 
 def _settings() -> Hashable:

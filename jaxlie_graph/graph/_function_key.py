@@ -1,97 +1,15 @@
-"""Telling, without tracing them, when two of a user's functions are the same."""
+"""A user's function with the meaning that it had when it was given."""
 
-import dis
-import functools
-import types
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import jax
-import numpy as np
+from ..messages import warn
+from ._holdings import is_ours
+from ._snapshot import Snapshot
 
-from ._fingerprint import content
+T = TypeVar("T")
 
-# Objects looked into for one key. Past that, as under `jit`, an object stands for its contents.
-_MOST_OBJECTS = 2000
-_DEEPEST = 12
-# Their functions and objects hold nothing of the user's that is not also an argument.
-_LIBRARIES = {"jax", "jaxlib", "numpy", "builtins", "logging", "threading"}
-
-
-def is_ours(function: Any) -> bool:
-    """Our own plain functions capture nothing, and never change."""
-    plain = isinstance(function, types.FunctionType) and not function.__closure__
-    return plain and (function.__module__ or "").startswith("jaxlie_graph.")
-
-
-@functools.lru_cache(maxsize=512)
-def _names_read(code: types.CodeType, kind: str) -> tuple[str, ...]:
-    names = [op.argval for op in dis.get_instructions(code) if op.opname == kind]
-    inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
-    return tuple(dict.fromkeys([*names, *(n for c in inner for n in _names_read(c, kind))]))
-
-
-def _is_library(module: Any) -> bool:
-    return isinstance(module, str) and module.partition(".")[0] in _LIBRARIES
-
-
-def _held_by(function: types.FunctionType) -> list[Any]:
-    """Closed-over values, defaults, globals, and what it may read of a module or class in them."""
-    held = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    for cell in function.__closure__ or ():
-        try:
-            held.append(cell.cell_contents)
-        except ValueError:  # a name that is not bound yet
-            held.append(cell)
-    if _is_library(function.__globals__.get("__name__")):
-        return held
-    held += map(function.__globals__.get, _names_read(function.__code__, "LOAD_GLOBAL"))
-    attributes = _names_read(function.__code__, "LOAD_ATTR")
-    attributes += _names_read(function.__code__, "LOAD_METHOD")
-    spaces = [x for x in held if isinstance(x, types.ModuleType) and not _is_library(x.__name__)]
-    spaces += [x for x in held if isinstance(x, type) and not _is_library(x.__module__)]  # type: ignore[misc]
-    return held + [vars(space).get(name) for space in spaces for name in attributes]
-
-
-class _Walk:
-    """Describes objects. The ids in a description stay unique while `alive` holds their objects."""
-
-    def __init__(self) -> None:
-        self.alive: list[Any] = []
-        self._order: dict[int, int] = {}
-
-    def describe(self, x: Any, depth: int = 0) -> Any:
-        if isinstance(x, int | str | bytes | None):
-            return type(x), x
-        if isinstance(x, float | np.number):
-            return type(x), content(x)
-        if id(x) in self._order:
-            return "again", self._order[id(x)]
-        self._order[id(x)] = len(self.alive)
-        self.alive.append(x)
-        if depth > _DEEPEST or len(self.alive) > _MOST_OBJECTS or is_ours(x):
-            return id(x)
-
-        def each(items: Iterable[Any]) -> Hashable:
-            return tuple(self.describe(item, depth + 1) for item in list(items))
-
-        if isinstance(x, types.FunctionType):
-            return x.__code__, each(_held_by(x))
-        if isinstance(x, types.MethodType):
-            return "method", each([x.__self__, x.__func__])
-        if isinstance(x, functools.partial):
-            return "partial", each([x.func, *x.args]), tuple(x.keywords), each(x.keywords.values())
-        if isinstance(x, np.ndarray) and not x.dtype.hasobject:
-            return id(x), content(x)
-        if isinstance(x, tuple | list | set) and len(x) <= _MOST_OBJECTS:
-            return id(x), each(x)
-        if isinstance(x, dict) and len(x) <= _MOST_OBJECTS:
-            return id(x), each(x), each(x.values())
-        has_rules = isinstance(x, jax.custom_jvp | jax.custom_vjp)
-        if has_rules or not (isinstance(x, type) or _is_library(type(x).__module__)):
-            slots = (getattr(x, name, None) for name in getattr(type(x), "__slots__", ()))
-            return id(x), each(getattr(x, "__dict__", {}).values()), each(slots)
-        return id(x)
+_ADVICE = "pass what changes as data or in `shared`"
 
 
 class FunctionKey:
@@ -99,13 +17,47 @@ class FunctionKey:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        walk = _Walk()
-        self._identity = walk.describe(function)
+        self._snapshot = None if function is None or is_ours(function) else Snapshot(function)
         self._hash = hash(self._identity)
-        self._alive = walk.alive
+
+    @property
+    def _identity(self) -> Any:
+        return id(self.function) if self._snapshot is None else self._snapshot.identity
+
+    @property
+    def _name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def use(self, run: Callable[[Any], T]) -> T:
+        """`run` of the function as it was. If it runs only as it is now, that, with a warning."""
+        then = self.function if self._snapshot is None else self._snapshot.restored()[0]
+        if then is self.function:
+            return run(then)
+        try:
+            return run(then)
+        except Exception as error:  # if the mistake is the user's, it comes again below
+            reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        found = run(self.function)
+        warn(
+            f"something that {self._name!r} reads has changed since its factor was made, and it "
+            f"cannot run as it was then ({reason}). It runs as it is now; {_ADVICE}"
+        )
+        return found
+
+    def for_pickle(self) -> Any:
+        """The function as it was, as far as a pickle can hold that."""
+        if self._snapshot is None:
+            return self.function
+        function, whole = self._snapshot.restored(for_pickle=True)
+        if not whole:
+            warn(
+                f"something that {self._name!r} can read has changed since its factor was made, "
+                f"and a pickle or a copy cannot hold what it was; {_ADVICE}"
+            )
+        return function
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"function": self.function}
+        return {"function": self.for_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The ids of another process mean nothing here."""

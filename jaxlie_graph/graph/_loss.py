@@ -10,6 +10,9 @@ from jax import Array
 
 from ..arrays import ArrayLike, as_float, is_traced
 from ._function import FunctionKey
+from ._holdings import is_ours
+
+_KEY = "_function_key"  # where a factor's own copy of a loss keeps the meaning of its function
 
 
 class Loss:
@@ -40,12 +43,16 @@ class Loss:
 
     def __call__(self, squared_error: ArrayLike) -> Array:
         """ρ(s)."""
-        return self.function(as_float(squared_error), self.scale)
+        s, key = as_float(squared_error), _kept_key(self)
+        return key.use(lambda rho: rho(s, self.scale)) if key else self.function(s, self.scale)
 
     def __getstate__(self) -> dict[str, Any]:
         """Our own functions are stored by name, so that they are free to move."""
         ours = (name for name, function in _BUILT_IN.items() if function is self.function)
-        return vars(self) | {"function": next(ours, self.function)}
+        key, state = _kept_key(self), {k: x for k, x in vars(self).items() if k != _KEY}
+        return state | {
+            "function": next(ours, None) or (key.for_pickle() if key else self.function)
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -56,15 +63,35 @@ class Loss:
         return f"{type(self).__name__}(scale={self.scale})"
 
 
+def _kept_key(loss: Loss) -> FunctionKey | None:
+    key = vars(loss).get(_KEY)
+    return key if key is not None and key.function is loss.function else None
+
+
+def key_of(loss: Loss) -> FunctionKey:
+    """Its function as it was when its factor was made; or with no factor yet, as it is now."""
+    return _kept_key(loss) or FunctionKey(loss.function)
+
+
+def as_it_is_now(loss: Any) -> Any:
+    """A copy for a factor, whose function keeps its present meaning."""
+    if not isinstance(loss, Loss) or is_ours(loss.function) or _kept_key(loss):
+        return loss
+    key, kept = key_of(loss), object.__new__(type(loss))
+    vars(kept).update(vars(loss) | {"function": key.function, _KEY: key})
+    return kept
+
+
 def _register(cls: type[Loss]) -> None:
     def rebuild(key: FunctionKey, leaves: Any) -> Loss:
         loss = object.__new__(cls)
         loss.function, (loss.scale,) = key.function, leaves
+        vars(loss)[_KEY] = key
         return loss
 
     name = jax.tree_util.GetAttrKey("scale")
     jax.tree_util.register_pytree_with_keys(
-        cls, lambda loss: ([(name, loss.scale)], FunctionKey(loss.function)), rebuild
+        cls, lambda loss: ([(name, loss.scale)], key_of(loss)), rebuild
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .. import native
-from ..arrays import PyTree, short_sum
+from ..arrays import PyTree, short_sum, to_jax
 from ..graph import whitener_of
 from ..groups import LieGroup, retract
 from ..rows import map_rows, on_host
@@ -157,7 +157,8 @@ class Linearizer:
         )
         kernel = native.is_available()
         program, self._on_host = _programs(structure, table.layout, table.types, dtype, kernel)
-        self._run, self._dtype = functools.partial(program, jax.device_put(constants)), dtype
+        # A copy, since the user may go on to write to an array that the function captured.
+        self._run, self._dtype = functools.partial(program, to_jax(constants)), dtype
         self.sizes = np.array([kind.tangent_size for kind in table.types], np.int64)
         self.one_type = len(set(table.types)) == 1
         self.height, self.robust = term.error_size, table.example.loss is not None

@@ -19,6 +19,7 @@ from ..graph import (
     count_rows,
     fixed_of,
     in_own_groups,
+    key_of,
     kind_of,
     one_row,
     settled,
@@ -124,7 +125,7 @@ def _term(
     variables = one_row([values[name] for name in names])
     taken = _as_taken(factor, variables)
     try:
-        residual = trace(factor.residual, _flat_error, *taken, *one_row(arguments))
+        residual = trace(structure_of(factor).residual, _flat_error, *taken, *one_row(arguments))
         (size,) = residual.code.result.shape
         if noise is not None and noise.rank and noise.value.shape[-1] != size:
             raise ValueError(
@@ -132,7 +133,7 @@ def _term(
             )
         jacobian = _closed_form(factor, size, taken, one_row(arguments)) if analytic else None
         scalar = jax.ShapeDtypeStruct((), dtype)
-        rho = None if loss is None else trace(loss.function, _scalar_loss, scalar, scalar)
+        rho = None if loss is None else trace(key_of(loss), _scalar_loss, scalar, scalar)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         on = ", ".join(f"{n!r} ({_describe_row(x)})" for n, x in zip(names, taken, strict=True))
         kind = ValueError if isinstance(error, ValueError) else TypeError
@@ -199,7 +200,7 @@ def _closed_form(factor: Factor, size: int, variables: PyTree, arguments: PyTree
     if factor.jacobian is None:
         return None
     try:
-        jacobian = trace(factor.jacobian, _whole_jacobian, *variables, *arguments)
+        jacobian = trace(structure_of(factor).jacobian, _whole_jacobian, *variables, *arguments)
     except NotImplementedError:  # ours, on a user's own manifold
         return None
     expected, found = (size, tangent_size(as_own(variables))), jacobian.code.result.shape
