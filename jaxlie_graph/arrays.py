@@ -132,15 +132,17 @@ def namespace(tree: PyTree) -> Any:
     return np if all(map(is_on_host, jax.tree.leaves(tree))) else jnp
 
 
-def as_tree(tree: PyTree) -> PyTree:
-    """A pytree of arrays. Nested lists of numbers count as one array, not as containers."""
-
-    def is_numbers(x: Any) -> bool:
-        return isinstance(x, list) and bool(x) and all(is_number(item) for item in x)
+def is_numbers(x: Any) -> bool:
+    """Whether it is a nested list of numbers."""
 
     def is_number(x: Any) -> bool:
         return isinstance(x, numbers.Real) or getattr(x, "ndim", None) == 0 or is_numbers(x)
 
+    return isinstance(x, list) and bool(x) and all(is_number(item) for item in x)
+
+
+def as_tree(tree: PyTree) -> PyTree:
+    """A pytree of arrays. Nested lists of numbers count as one array, not as containers."""
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
 

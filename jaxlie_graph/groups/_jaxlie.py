@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from ..arrays import PyTree, as_tree
+from ..arrays import PyTree, is_numbers
 from ..messages import full_name, warn
 from ._base import LieGroup
 from ._manifold import is_manifold
@@ -77,7 +77,7 @@ def as_own(tree: PyTree) -> PyTree:
 
 def given_type(tree: PyTree) -> Any:
     """The structure that `as_type` needs to undo `as_own`; None if that changes nothing."""
-    return None if as_own(tree) is tree else jax.tree.structure(as_tree(tree))
+    return None if as_own(tree) is tree else jax.tree.structure(tree, is_leaf=is_numbers)
 
 
 def as_type(tree: PyTree, structure: Any) -> PyTree:

@@ -148,6 +148,11 @@ def test_a_users_functions_get_the_types_given(optimum):
         jg.Graph([jg.Factor(lambda a: a, [x[0]])]).cost(START)
 
 
+def test_entries_that_no_factor_uses_come_back_as_they_are():
+    notes = {"name": "lab", "origin": jaxlie.SE2.identity()}
+    assert jg.solve(BUILT_IN, START | {"notes": notes}, lm()).values["notes"] is notes
+
+
 def test_subclasses_and_nested_poses():
     def state(pose, speed):
         framed = Framed(pose.parameters(), "odom")
