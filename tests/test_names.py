@@ -2,6 +2,7 @@
 
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT, close, differences, sample
@@ -58,3 +59,16 @@ def test_matlab():
     methods = re.findall(r"`([a-z_]+)`", ours)
     assert len(methods) > 15
     assert [name for name in methods if not hasattr(jg.FactorGraph, name)] == []
+
+
+def test_theseus():
+    w, radius, s = np.array([2.0, 3.0, 4.0]), 2.5, np.array([1.0, 9.0])
+    x = jg.Var("x")
+    for row, weight in (("`ScaleCostWeight", 2.0), ("`DiagonalCostWeight", w)):
+        factor = jg.prior(x[0], np.zeros(3), noise=recipe(row, w=weight))
+        close(jg.Graph([factor]).cost({"x": ROWS}), 0.5 * np.sum((weight * ROWS[0]) ** 2))
+    names = {"r": np.log(radius), "jnp": jnp}
+    close(recipe("`HuberLoss`", **names)(s), [1, 2 * np.sqrt(9 * radius) - radius])
+    close(recipe("`WelschLoss`", **names)(s), radius * (1 - np.exp(-s / radius)))
+    turned = recipe("an `SE3`'s", matrices=np.array([[[0, -1, 0, 1], [1, 0, 0, 2], [0, 0, 1, 3]]]))
+    close(turned @ [1, 0, 0], [[1, 3, 3]])
