@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .messages import type_name
+
 # Anything that `as_float` takes: JAX or NumPy arrays, numbers, nested lists.
 ArrayLike = Any
 PyTree = Any
@@ -47,7 +49,7 @@ def as_array(x: ArrayLike) -> Any:
         return jnp.asarray(x)
     array = np.asarray(x)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"expected real numbers, got {type(x).__name__} of dtype {array.dtype}")
+        raise TypeError(f"expected real numbers, got {type_name(x)} of dtype {array.dtype}")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
@@ -64,7 +66,7 @@ def with_trailing(x: ArrayLike, shape: tuple[int, ...], what: str) -> Any:
         return array
     expected = f"{what} must have shape (..., {', '.join(map(str, shape))})"
     if array is None:
-        raise TypeError(f"{expected}, got an element of {type(x).__name__}")
+        raise TypeError(f"{expected}, got an element of {type_name(x)}")
     raise ValueError(f"{expected}, got {array.shape}")
 
 
@@ -130,15 +132,17 @@ def namespace(tree: PyTree) -> Any:
     return np if all(map(is_on_host, jax.tree.leaves(tree))) else jnp
 
 
-def as_tree(tree: PyTree) -> PyTree:
-    """A pytree of arrays. Nested lists of numbers count as one array, not as containers."""
-
-    def is_numbers(x: Any) -> bool:
-        return isinstance(x, list) and bool(x) and all(is_number(item) for item in x)
+def is_numbers(x: Any) -> bool:
+    """Whether it is a nested list of numbers."""
 
     def is_number(x: Any) -> bool:
         return isinstance(x, numbers.Real) or getattr(x, "ndim", None) == 0 or is_numbers(x)
 
+    return isinstance(x, list) and bool(x) and all(is_number(item) for item in x)
+
+
+def as_tree(tree: PyTree) -> PyTree:
+    """A pytree of arrays. Nested lists of numbers count as one array, not as containers."""
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
 

@@ -33,12 +33,14 @@ from ._factor import (
     role_of,
     settled,
     structure_of,
+    with_types,
     with_variables,
 )
 from ._function import Closure, trace
+from ._given import as_given, in_own_groups
 from ._indices import Indices
 from ._kind import FactorKind, Line, Role
-from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey
+from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey, key_of
 from ._merge import likeness, merge_alike
 from ._noise import Noise, Whitener, nearest_noise, whitener_of
 from ._topology import (
@@ -82,6 +84,7 @@ __all__ = [
     "Whitener",
     "all_rows",
     "anchors",
+    "as_given",
     "bounds",
     "checked_batch",
     "constraint_of",
@@ -92,7 +95,9 @@ __all__ = [
     "fixed_of",
     "graph_pytree",
     "has_traced_index",
+    "in_own_groups",
     "is_fixed",
+    "key_of",
     "kind_of",
     "label_components",
     "likeness",
@@ -113,5 +118,6 @@ __all__ = [
     "with_constraints",
     "with_factors",
     "with_fixed",
+    "with_types",
     "with_variables",
 ]
