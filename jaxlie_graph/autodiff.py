@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 
-class lasting_jvp:  # noqa: N801
+class lasting_jvp:
     """`jax.custom_jvp`, whose rule also serves for higher derivatives inside `scan`.
 
     To differentiate a `scan`, JAX hoists what is the same on every trip, and inlines each

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import ArrayLike, as_float, einsum, matmul
+from ..autodiff import lasting_jvp
 from ._components import skew, unskew
 from ._se2 import SE2
 from ._se3 import SE3
@@ -21,7 +22,7 @@ G = TypeVar("G", SE2, SE3, Sim3)
 _FLATNESS, _ROUNDINGS = 1e-10, 16
 
 
-@jax.custom_jvp
+@lasting_jvp
 def _polar(m: Array) -> Array:
     u, _, vt = jnp.linalg.svd(m)
     flip = jnp.sign(jnp.linalg.det(matmul(u, vt)))

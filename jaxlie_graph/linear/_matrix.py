@@ -83,9 +83,14 @@ class Layout:
     ) -> list[Array]:
         """Add `part(term, slot, its columns)` into the blocks of every slot."""
         groups = list(groups)
-        for t, (slots, index) in enumerate(zip(self.slots, self.indices, strict=True)):
-            for k, (g, columns) in enumerate(zip(slots, self.columns(t), strict=True)):
-                groups[g] = add_at(groups[g], index[:, k], part(t, k, columns))
+        for g, array in enumerate(groups):
+            places = [
+                (t, k) for t, own in enumerate(self.slots) for k in range(len(own)) if own[k] == g
+            ]
+            if places:  # one scatter for them all, which compiles sooner
+                index = jnp.concatenate([self.indices[t][:, k] for t, k in places])
+                rows = jnp.concatenate([part(t, k, self.columns(t)[k]) for t, k in places])
+                groups[g] = add_at(array, index, rows)
         return self.total(groups)
 
 
@@ -159,7 +164,9 @@ class BlockMatrix:
         )
         return self.layout.total(functools.reduce(jnp.add, each))
 
-    def elements(self, term: int, left: Columns = slice(None), right: Columns | None = None) -> Array:
+    def elements(
+        self, term: int, left: Columns = slice(None), right: Columns | None = None
+    ) -> Array:
         """Each row's symmetric matrix on these columns, or its part between two sets of them."""
         (jacobians, extra), right = self.pairs[term], left if right is None else right
         parts = [] if jacobians is None else [gram(jacobians, left, right)]

@@ -91,7 +91,10 @@ def _buffers(matrix: BlockMatrix) -> list[Any]:
     """J, S and J's structure for each term, with an empty array for what it lacks."""
     buffers = []
     for t, ((j, extra), like) in enumerate(zip(matrix.pairs, _element_shapes(matrix), strict=True)):
-        nothing, structure = np.zeros((len(like), 0, like.shape[2]), like.dtype), np.zeros(0, np.int32)
+        nothing, structure = (
+            np.zeros((len(like), 0, like.shape[2]), like.dtype),
+            np.zeros(0, np.int32),
+        )
         if isinstance(j, SparseJacobian):
             starts = tuple(columns.start for columns in matrix.layout.columns(t))
             j, structure = j.stored[:, None], _structure(j.sparsity, starts)
@@ -105,7 +108,9 @@ def _structure(sparsity: Sparsity, slot_starts: tuple[int, ...]) -> np.ndarray:
     words = []
     for block in sparsity.blocks:
         slots = np.searchsorted(slot_starts, block.columns, "right") - 1
-        first = np.flatnonzero((np.diff(block.columns, prepend=-2) > 1) | np.diff(slots, prepend=-1))
+        first = np.flatnonzero(
+            (np.diff(block.columns, prepend=-2) > 1) | np.diff(slots, prepend=-1)
+        )
         within = block.columns - np.array(slot_starts)[slots]
         runs = np.stack([slots[first], within[first], np.diff(first, append=len(slots))], axis=1)
         words += [len(block.entries), len(block.columns), len(runs), *runs.ravel().tolist()]

@@ -76,7 +76,7 @@ class _Tree:
         for k in np.unique(stage):
             widths, below = self.widths[stage == k], self.below[stage == k]
             width = min(shapes[k, 0], widths.max())
-            found.append((width, (below + np.maximum(widths - width, 0)).max()))
+            found.append((width, (below + np.maximum(widths - width, 0)).max(initial=0)))
         return np.array(found)
 
 
@@ -88,6 +88,7 @@ def _ladder(largest: int, ratio: float) -> np.ndarray:
 def _choose_shapes(tree: _Tree) -> np.ndarray:
     """Split off the stage that saves the most and polish its neighbours, while that pays."""
     widths = _ladder(min(tree.widths.max(), max(_WIDEST // tree.tile, 1)), 1.4)
+    widths = np.union1d(widths, min(np.bincount(tree.widths).argmax(), widths[-1]))  # the commonest
     tallest = int((tree.widths + tree.below).max())
     heights = np.append(0, _ladder(tallest, 1.2))
 
@@ -113,7 +114,7 @@ def _choose_shapes(tree: _Tree) -> np.ndarray:
         for width in widths[-3:]:
             yield np.insert(shapes, len(shapes), (width, 0), axis=0)
 
-    best = tree.tightened(min((np.array([[width, tallest]]) for width in widths), key=tree.cost))
+    best = min((tree.tightened(np.array([[width, tallest]])) for width in widths), key=tree.cost)
     while len(best) < _MOST_STAGES:
         more = polished(min(splits(best), key=tree.cost))
         if tree.cost(more) > (1 - _WORTH_A_STAGE) * tree.cost(best):

@@ -20,7 +20,7 @@ from ._stages import Stage, schedule
 
 # An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
 NOWHERE = np.int32(2**30)
-# With fewer scalars, or fewer rows or supernodes to share them, a border is not worth its own steps.
+# A border of fewer scalars, or with fewer rows or supernodes to share it, is not worth its steps.
 _LEAST_BORDER = 16
 
 
@@ -63,6 +63,7 @@ class Tables:
     terms: tuple[Targets, ...]
     corner: Any  # (border, border) tiles of the matrix, or None without a border
     sources: Any  # (vector tiles, tile) entries of the caller's vector
+    diagonal: Any  # (vector tiles,) tiles of the matrix
 
 
 class Tiling:
@@ -135,7 +136,7 @@ class Tiling:
 
     @functools.cached_property
     def _stages(self) -> list[Stage]:
-        below = np.maximum(self._above_border - self.widths, 0)
+        below = self._above_border - self.widths  # negative where its own columns reach the border
         return schedule(self.plan, self.widths, below, self.tile, len(self._border))
 
     @property
@@ -208,4 +209,5 @@ class Tiling:
             terms=tuple(terms),
             corner=self._pairs(self._border) if len(self._border) else None,
             sources=sources.reshape(n + 1, tile),
+            diagonal=self._locate(*[np.append(np.arange(n), NOWHERE)] * 2),
         )

@@ -181,17 +181,18 @@ class XlaExecutor(Executor):
 
     def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
         tables, tile = self.tables, self.tables.tile
-        diagonal = matrix.diagonal(damping.dtype)
-        # The pivots of padding must be one, like those that nothing touches.
-        shift = (
-            1.0
-            - self._tiled(jnp.ones_like(diagonal))
-            + self._tiled(damping_shift(diagonal, damping))
-        )
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), damping.dtype)
         for t in range(len(tables.terms)):
             tiles = self._with_term(tiles, matrix, t)
-        _, panels = _sweep(functools.partial(_eliminate, shift, tables.corner), tiles, tables.stages)
+        # Padding has a diagonal of zero, so it gets a unit pivot, like what nothing touches.
+        tiled_diagonal = jnp.diagonal(_read(tiles, tables.diagonal), 0, 1, 2)
+        shift = damping_shift(tiled_diagonal, self._tiled(damping) if damping.ndim else damping)
+        diagonal = _write(
+            jnp.zeros(matrix.layout.size, tiles.dtype), tables.sources, tiled_diagonal
+        )
+        _, panels = _sweep(
+            functools.partial(_eliminate, shift, tables.corner), tiles, tables.stages
+        )
         # A failed pivot makes the last entry of its L₁₁⁻¹ NaN.
         corners = [
             jnp.zeros(1, tiles.dtype),
@@ -214,7 +215,9 @@ class XlaExecutor(Executor):
         tables, tile = self.tables, self.tables.tile
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), factor.diagonal.dtype)
         stages = list(zip(tables.stages, factor.data, strict=True))
-        tiles, _ = _sweep(functools.partial(_select_inverse, tables.corner), tiles, stages, down=True)
+        tiles, _ = _sweep(
+            functools.partial(_select_inverse, tables.corner), tiles, stages, down=True
+        )
 
         def read(below: Array, above: Array) -> Array:
             """Each tile is in one of these places, and transposed if in the second."""
@@ -227,7 +230,9 @@ class XlaExecutor(Executor):
             if targets.shared_slots:
                 between, shared = read(*targets.between), targets.shared[None]
                 # Rows whose slot is not live get these too, beside their columns of zeros.
-                corner = jnp.broadcast_to(read(shared, shared.mT), (len(whole), *[between.shape[1]] * 2))
+                corner = jnp.broadcast_to(
+                    read(shared, shared.mT), (len(whole), *[between.shape[1]] * 2)
+                )
                 whole = jnp.block([[whole, between.mT], [between, corner]])
                 order = np.argsort(np.concatenate(layout.split_columns(term, targets.shared_slots)))
                 columns = np.concatenate([columns, count + common])[order]

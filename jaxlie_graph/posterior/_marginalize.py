@@ -29,6 +29,7 @@ from ..graph import (
 )
 from ..groups import given_type
 from ..linear import BlockMatrix, ConjugateGradient, SparseCholesky, solve_semidefinite
+from ..rows import only_columns, times, transposed_times
 from ..system import Graph, System, lower
 from ._chart import chart_jacobian, choose_frames
 from ._evidence import log_normalizer, log_volume
@@ -46,17 +47,15 @@ def _projected(
     layout, dtype = system.layout, eliminated.dtype
 
     def project(rows: list[Array], _: None) -> tuple[list[Array], Array]:
-        pull = layout.scatter(
-            [matvec(j.mT, y) for j, y in zip(eliminated.terms, rows, strict=True)], dtype
-        )
+        pull = layout.scatter(list(map(transposed_times, eliminated.terms, rows)), dtype)
         motion = solve_semidefinite(system.executors, eliminated, pull)
         parts = zip(rows, eliminated.terms, layout.gather(motion), strict=True)
-        return [y - matvec(j, x) for y, j, x in parts], motion
+        return [y - times(j, x) for y, j, x in parts], motion
 
     # In float32, a second pass takes away what rounding left of the first.
     left, motions = lax.scan(project, columns, length=1 if dtype == np.float64 else 2)
     moved = zip(sizes, eliminated.terms, layout.gather(jnp.abs(motions[0])), strict=True)
-    summands = layout.join([size + matvec(jnp.abs(j), x) for size, j, x in moved])
+    summands = layout.join([size + times(jax.tree.map(jnp.abs, j), x) for size, j, x in moved])
     return layout.join(left), jnp.linalg.norm(lax.stop_gradient(summands))
 
 
@@ -93,12 +92,11 @@ def _summed_out(
     expansion, layout = whole.expand(values), whole.layout
     jacobians, dtype = expansion.jacobians, expansion.cost.dtype
     unknowns = held.unknowns()
-    pairs = zip(jacobians, layout.gather(unknowns), strict=True)
-    eliminated = BlockMatrix(layout, tuple(jnp.where(free[:, None], j, 0.0) for j, free in pairs))
+    eliminated = BlockMatrix(layout, tuple(map(only_columns, jacobians, layout.gather(unknowns))))
 
     def column(entry: Array) -> list[Array]:
         unit = (jnp.arange(layout.size, dtype=np.int32) == entry).astype(dtype)
-        return list(map(matvec, jacobians, layout.gather(unit)))
+        return list(map(times, jacobians, layout.gather(unit)))
 
     given = [
         jnp.concatenate([x, e[None]])
@@ -137,9 +135,9 @@ def _checked_keep(graph: Graph, values: Values, keep: Any) -> list[tuple[Rows, i
     )
     if not seen:
         raise ValueError("keep names no variable; jg.log_evidence sums out all of them")
-    for (name, k), times in seen.items():
-        if times > 1:
-            raise ValueError(f"{name}[{k}] is kept {times} times")
+    for (name, k), count in seen.items():
+        if count > 1:
+            raise ValueError(f"{name}[{k}] is kept {count} times")
         if is_fixed(graph, name, count_rows(checked_batch(name, values[name])))[k]:
             raise ValueError(f"{name}[{k}] is fixed, so there is no belief about it to keep")
     return wanted

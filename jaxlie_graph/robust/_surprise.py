@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import einsum, matvec, repeat_last
+from ..arrays import einsum, repeat_last
 from ..graph import Values, count_rows, is_fixed
 from ..linear import BlockMatrix, solve_semidefinite
+from ..rows import only_columns, times, transposed_times
 from ..system import Graph, Lowered, Row, System
 
 _DRAWS = 32
@@ -37,17 +38,15 @@ def _simulate(
     )
     jacobians, layout = everything.linearize(values)[0].terms, system.layout
     inside = [
-        jnp.where(t.row.mask[:, None, None], j, 0.0)
+        only_columns(j, jnp.broadcast_to(t.row.mask[:, None], (len(t.index), j.shape[2])))
         for t, j in zip(system.terms, jacobians, strict=True)
     ]
     hessian = BlockMatrix(layout, tuple(inside))
 
     def leftover(draw: list[Array]) -> list[Array]:
-        pull = layout.scatter(
-            [matvec(j.mT, e) for j, e in zip(inside, draw, strict=True)], draw[0].dtype
-        )
+        pull = layout.scatter(list(map(transposed_times, inside, draw)), draw[0].dtype)
         moves = layout.gather(solve_semidefinite(system.executors, hessian, pull, refine=False))
-        return [e - matvec(j, x) for e, j, x in zip(draw, jacobians, moves, strict=True)]
+        return [e - times(j, x) for e, j, x in zip(draw, jacobians, moves, strict=True)]
 
     return [
         (

@@ -19,7 +19,7 @@ from ._loops import is_short
 from ._rules import RULES, parameters
 from ._scalarize import IDENTITIES, Scalarizer, constant
 
-# An array of sets, of dtype object; or a constant; or None for any other value that depends on none.
+# An array of sets, of dtype object; a constant; or None for another value that depends on nothing.
 Value = np.ndarray | None
 
 _EVERY = -1  # the set that leaves any other as it is in an intersection
@@ -109,7 +109,9 @@ class _Analysis:
         if not moving:
             if eqn.effects or any(x is None for x in xs):
                 return nothing
-            return [y if isinstance(y, np.ndarray) else None for y in self._folder.equation(eqn, xs)]
+            return [
+                y if isinstance(y, np.ndarray) else None for y in self._folder.equation(eqn, xs)
+            ]
         found = self._by_rule(eqn, xs)
         if found is not None:
             return found
@@ -119,7 +121,9 @@ class _Analysis:
     def _by_rule(self, eqn: Any, xs: list[Any]) -> Sequence[Value] | None:
         name = eqn.primitive.name
         if (scan := scan_of(eqn)) is not None:
-            return self._unrolled(scan, eqn, xs) if is_short(scan) else self._summarised(scan, eqn, xs)
+            return (
+                self._unrolled(scan, eqn, xs) if is_short(scan) else self._summarised(scan, eqn, xs)
+            )
         if name == "while":
             return self._while(eqn, xs)
         if name == "cond" and not _depends(xs[0]):
@@ -197,7 +201,9 @@ def _scanned(
     ys = [np.zeros(var.aval.shape, object) for var in scan.results(eqn.outvars)[1]]
     for done, trip in enumerate(scan.trips):
         before = carry
-        carry, slices = scan.results(body(fixed + carry + [x if x is None else x[trip, ...] for x in xs]))
+        carry, slices = scan.results(
+            body(fixed + carry + [x if x is None else x[trip, ...] for x in xs])
+        )
         has_settled = is_steady and _are_equal(carry, before)
         for y, part in zip(ys, slices, strict=True):
             if _depends(part):
@@ -247,7 +253,12 @@ def _indexed(eqn: Any, xs: list[Any], sets: list[np.ndarray]) -> list[Value] | N
     offsets, _ = access.windows(sets[0].shape)
     along = tuple(access.indexed)
     if access.update_operand is None:
-        return [np.asarray(np.broadcast_to(_union(sets[0], along, True), sets[0].shape).ravel()[offsets], object)]
+        return [
+            np.asarray(
+                np.broadcast_to(_union(sets[0], along, True), sets[0].shape).ravel()[offsets],
+                object,
+            )
+        ]
     written = np.zeros(sets[0].size, object)
     np.bitwise_or.at(written, offsets.ravel(), other.ravel())
     return [e("or", sets[0], _union(written.reshape(sets[0].shape), along, True))]

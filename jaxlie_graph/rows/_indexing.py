@@ -48,7 +48,9 @@ class Access:
         for axis, size in enumerate(operand):
             stride = math.prod(operand[axis + 1 :])
             if axis in self.paired or axis in window:
-                offsets += stride * (grid[window[axis]] if axis in window else batch[self.paired[axis]])
+                offsets += stride * (
+                    grid[window[axis]] if axis in window else batch[self.paired[axis]]
+                )
             if axis in self.indexed:
                 last = size - (self.shape[window[axis]] if axis in window else 1)
                 starts.append(Start((*batch, self.indexed.index(axis)), stride, last))
@@ -68,7 +70,10 @@ class Access:
         for start in starts:
             given = table[start.at]
             clipped = xp.clip(given, 0, start.last)
-            flat, inside = flat + start.stride * clipped.astype(np.int32), inside & (clipped == given)
+            flat, inside = (
+                flat + start.stride * clipped.astype(np.int32),
+                inside & (clipped == given),
+            )
         return flat if self.clips else xp.where(inside, flat, OUTSIDE)
 
     def at_known(self, e: Algebra, positions: Any, x: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -78,12 +83,15 @@ class Access:
         result, positions, updates = x.flatten(), np.ravel(positions), other.ravel()
         order = np.flatnonzero(positions != OUTSIDE)
         order = order[np.argsort(positions[order], kind="stable")]
-        turn = np.arange(len(order)) - np.searchsorted(positions[order], positions[order])
-        # Each round writes the earliest update left for each position.
-        order = order[np.argsort(turn, kind="stable")]
-        for taken in np.split(order, np.cumsum(np.bincount(turn))[:-1]):
-            at, new = positions[taken], updates[taken]
-            result[at] = e("add", result[at], new) if self.adds else new
+        at, new = positions[order], updates[order]
+        # Neighbours with one position are added in pairs, or the later wins, until none are left.
+        while (repeats := at[1:] == at[:-1]).any():
+            first = np.flatnonzero(
+                repeats & ((np.arange(len(at)) - at.searchsorted(at)) % 2 == 0)[:-1]
+            )
+            new[first] = e("add", new[first], new[first + 1]) if self.adds else new[first + 1]
+            at, new = np.delete(at, first + 1), np.delete(new, first + 1)
+        result[at] = e("add", result[at], new) if self.adds else new
         return result.reshape(x.shape)
 
     def at_unknown(self, e: Algebra, positions: Any, x: np.ndarray, other: np.ndarray) -> Any:

@@ -203,7 +203,9 @@ def _pushed(parts: Sequence[Slice], seeds: Sequence[np.ndarray], marks: bool) ->
 
         return jax.vmap(along, out_axes=(None, 1))(_as_tangents(directions, part.at, marks))
 
-    values, slopes = zip(*(push(*pair) for pair in zip(parts, seeds, strict=True) if len(pair[1])), strict=True)
+    values, slopes = zip(
+        *(push(*pair) for pair in zip(parts, seeds, strict=True) if len(pair[1])), strict=True
+    )
     return values[0], jax.tree.map(lambda *x: jnp.concatenate(x, 1), *slopes)
 
 

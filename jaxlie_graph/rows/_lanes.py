@@ -17,6 +17,7 @@ from jax.extend.core import Primitive, primitives
 
 from ..arrays import SHORT_AXIS
 from ._jaxprs import Scan, bind, body_of, interpret, opened, primitives_in, reached_in_body, scan_of
+from ._long_arrays import fills_vectors_alone
 from ._rules import RULES, aligned_factors, parameters
 from ._scalarize import IDENTITIES
 
@@ -47,9 +48,9 @@ _JAX_OWN = frozenset(
 ).union(RULES, IDENTITIES, ["jit", "map_rows"])
 
 
-def may_put_rows_last(jaxpr: Any) -> bool:
+def suits_rows_last(jaxpr: Any) -> bool:
     """Another library's primitive may rely on `vmap` to know which of its values are batched."""
-    return primitives_in(jaxpr) <= _JAX_OWN
+    return primitives_in(jaxpr) <= _JAX_OWN and not fills_vectors_alone(jaxpr)
 
 
 def with_rows_last(jaxpr: Any, arguments: Sequence[Array], rank: int) -> list[Array]:
@@ -170,7 +171,10 @@ def _move(eqn: Any, xs: list[Any], each: list[tuple[int, ...]], lanes: tuple[int
         return None
     if name == "slice":
         steps = params["strides"] and (*params["strides"], *[1] * len(lanes))
-        first, end = (*params["start_indices"], *[0] * len(lanes)), (*params["limit_indices"], *lanes)
+        first, end = (
+            (*params["start_indices"], *[0] * len(lanes)),
+            (*params["limit_indices"], *lanes),
+        )
         return lax.slice(xs[0], first, end, steps)
     if name.startswith("dynamic") and aval.ndim:
         xs += [np.zeros((), eqn.invars[-1].aval.dtype)] * len(lanes)
@@ -178,7 +182,11 @@ def _move(eqn: Any, xs: list[Any], each: list[tuple[int, ...]], lanes: tuple[int
         return None
     if "dimension_numbers" in params:
         numbers = params["dimension_numbers"]
-        key, windows = ("offset_dims", eqn.outvars[0]) if name == "gather" else ("update_window_dims", eqn.invars[2])
+        key, windows = (
+            ("offset_dims", eqn.outvars[0])
+            if name == "gather"
+            else ("update_window_dims", eqn.invars[2])
+        )
         more = range(windows.aval.ndim, windows.aval.ndim + len(lanes))
         params["dimension_numbers"] = numbers._replace(**{key: (*getattr(numbers, key), *more)})
     return bind(eqn.replace(params=params), *xs)[0]

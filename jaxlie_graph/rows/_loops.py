@@ -156,7 +156,11 @@ def _counters(scan: Scan, carry: list[Value]) -> dict[int, int]:
     body, steps = opened(scan.body), {}
     sums = {eqn.outvars[0]: eqn.invars for eqn in body.eqns if eqn.primitive.name == "add"}
     for k, (x, var) in enumerate(zip(carry, scan.operands(body.invars)[1], strict=True)):
-        if isinstance(x, np.ndarray) and x.dtype.kind == "i" and type(body.outvars[k]) is not Literal:
+        if (
+            isinstance(x, np.ndarray)
+            and x.dtype.kind == "i"
+            and type(body.outvars[k]) is not Literal
+        ):
             others = [term for term in sums.get(body.outvars[k], ()) if term is not var]
             if len(others) == 1 and type(others[0]) is Literal and not np.ndim(others[0].val):
                 steps[k] = int(others[0].val)

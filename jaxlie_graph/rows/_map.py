@@ -18,7 +18,7 @@ from .. import native as kernel
 from ..arrays import PyTree, is_traced
 from ..batching import type_to_trace
 from ._jaxprs import primitives_in
-from ._primitive import call, rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
+from ._primitive import call, count_rows, rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
 from ._program import Program
 
 HostFunction = Callable[[np.ndarray], np.ndarray]
@@ -59,7 +59,7 @@ def why_not_taped(function: Callable[..., PyTree], *rows: PyTree) -> str | None:
         return "the kernel is not built"
     leaves, structure = jax.tree.flatten(rows)
     program, _, obstacle = _traced(function, structure, leaves)
-    return obstacle or program.obstacle(shared_by_rows(leaves, 1))
+    return obstacle or program.obstacle(count_rows(leaves, 1), shared_by_rows(leaves, 1))
 
 
 def on_host(function: Callable[[Array], Array], width: int, dtype: np.dtype) -> HostFunction | None:
@@ -71,7 +71,7 @@ def on_host(function: Callable[[Array], Array], width: int, dtype: np.dtype) -> 
         return None
     leaves, structure = jax.tree.flatten([jax.ShapeDtypeStruct((1, width), dtype)])
     program, _, obstacle = _traced(function, structure, leaves)
-    if obstacle or program.obstacle():
+    if obstacle or program.obstacle(rows=1):
         return None
     tape = program.tape()
     (result,), reads_only_its_row = program.outputs, [x.step for x in tape.feeds] == [None]

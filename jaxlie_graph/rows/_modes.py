@@ -67,7 +67,9 @@ def pushed_in_reverse(function: Callable[..., PyTree], primals: Any, tangents: A
     """The tangent that `jax.jvp` gives, from a pass in reverse for each number of the result."""
     results, pull = jax.vjp(function, *primals)
     flat, unravel = ravel_pytree(results)
-    slopes = jax.vmap(lambda y: ravel_pytree(pull(unravel(y)))[0])(jnp.eye(len(flat), dtype=flat.dtype))
+    slopes = jax.vmap(lambda y: ravel_pytree(pull(unravel(y)))[0])(
+        jnp.eye(len(flat), dtype=flat.dtype)
+    )
     return unravel(matmul(slopes, ravel_pytree(tangents)[0]).astype(flat.dtype))
 
 

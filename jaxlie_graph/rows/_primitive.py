@@ -4,6 +4,7 @@ Only with `native` may it run as a tape. With a rank of zero it is a plain call.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .. import native as kernel
-from ._lanes import may_put_rows_last, with_rows_last
+from ._lanes import suits_rows_last, with_rows_last
 from ._modes import first_result
 from ._program import Program
 from ._values import Ahead, compute
@@ -50,7 +51,7 @@ def vmapped(*arguments: Array, function: Callable[..., Any], rank: int) -> Any:
 def _anywhere(*arguments: Array, program: Program, rank: int, native: bool) -> Sequence[Array]:
     # Only `vmap` knows how to type a batch that is sharded over explicit axes.
     is_explicit = any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments)
-    if not rank or is_explicit or not may_put_rows_last(program.jaxpr):
+    if not rank or is_explicit or not suits_rows_last(program.jaxpr):
         return vmapped(*arguments, function=program.function, rank=rank)
     return with_rows_last(program.jaxpr, arguments, rank)
 
@@ -82,9 +83,13 @@ def shared_by_rows(arguments: Sequence[Any], rank: int) -> frozenset[int]:
     return frozenset(k for k, x in enumerate(arguments) if several and x.shape[several[-1]] == 1)
 
 
+def count_rows(arguments: Sequence[Any], rank: int) -> int:
+    return math.prod(np.broadcast_shapes(*(x.shape[:rank] for x in arguments)))
+
+
 def _on_cpu(*arguments: Array, program: Program, rank: int, native: bool) -> Sequence[Array]:
     shared = shared_by_rows(arguments, rank)
-    if not (rank and native) or program.obstacle(shared):
+    if not (rank and native) or program.obstacle(count_rows(arguments, rank), shared):
         return _anywhere(*arguments, program=program, rank=rank, native=native)
     tape = program.tape(shared)
     inputs = [x.astype(program.outputs[0].dtype) for x in _feeds(tape.feeds, arguments, rank)]
@@ -224,7 +229,9 @@ def _eager(*arguments: Array, program: Program, rank: int, native: bool) -> list
 rows_p = Primitive("map_rows")
 rows_p.multiple_results = True
 rows_p.def_impl(_eager)
-rows_p.def_effectful_abstract_eval(lambda *xs, **params: (_types(*xs, **params), params["program"].effects))
+rows_p.def_effectful_abstract_eval(
+    lambda *xs, **params: (_types(*xs, **params), params["program"].effects)
+)
 mlir.register_lowering(rows_p, _lowering(_anywhere))
 mlir.register_lowering(rows_p, _lowering(_on_cpu), platform="cpu")
 batching.fancy_primitive_batchers[rows_p] = _batch

@@ -75,9 +75,9 @@ class Program:
             return first_jaxpr(self._ways, *self.inputs)
         return jax.make_jaxpr(self.function)(*self.inputs)
 
-    def obstacle(self, shared: frozenset[int] = frozenset()) -> str | None:
-        """The operation that a tape cannot do, when all rows have the same `shared` inputs."""
-        return self._recording(shared).obstacle
+    def obstacle(self, rows: int, shared: frozenset[int] = frozenset()) -> str | None:
+        """What keeps these rows off the tape, when all have the same `shared` inputs."""
+        return self._recording(shared).obstacle(rows)
 
     def tape(self, shared: frozenset[int] = frozenset()) -> Tape:
         """Only if there is no obstacle."""

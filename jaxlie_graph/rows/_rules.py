@@ -20,6 +20,7 @@ Array = np.ndarray
 # Parameters that never change a value, and those that change none while they are None.
 _HINTS = {"sharding", "out_sharding", "weak_type", "unique_indices", "indices_are_sorted", "unroll"}
 _UNSET = {"accuracy", "out_dtype"}
+_LONGEST_CHAIN, _BRANCHES = 32, 8  # of a reduction
 
 
 class Rule(NamedTuple):
@@ -92,6 +93,13 @@ def _reduce(e: Algebra, op: str, x: Array, axes: Any, empty: float | None) -> Ar
     parts = x.transpose((*axes, *kept)).reshape((count, *(x.shape[k] for k in kept)))
     if not count:
         return e.constant(np.full(parts.shape[1:], empty))
+    # A long reduction goes as a tree: that rounds less, and takes few calls to record.
+    while len(parts) > _LONGEST_CHAIN:
+        whole = len(parts) - len(parts) % _BRANCHES
+        chains = (
+            parts[:whole].reshape(whole // _BRANCHES, _BRANCHES, *parts.shape[1:]).swapaxes(0, 1)
+        )
+        parts = np.concatenate([_partial_results(e, op, chains)[-1], parts[whole:]])
     result = _partial_results(e, op, parts)[-1]
     # XLA starts a sum from +0, so that a sum of several -0 is +0.
     return e("add", result, e.constant(0)) if op == "add" and count > 1 else result

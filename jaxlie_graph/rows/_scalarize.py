@@ -12,6 +12,7 @@ import numpy as np
 from . import _cells, _loops
 from ._indexing import ACCESSES, access_of
 from ._jaxprs import bind, body_of, interpret, scan_of
+from ._long_arrays import MOST_DENSE_WORK, is_large_product, most_nodes, product_depth
 from ._nodes import MAX_ELEMENTS, Algebra, Nodes, Numbers, Tangents, UnsupportedError
 from ._rules import RULES, Rule, parameters, select
 from ._values import Ahead, Declined, Taped, Value, ahead, twin_of
@@ -22,10 +23,7 @@ _KINDS = {np.dtype(bool): "b", np.dtype("f4"): "f", np.dtype("f8"): "f"}
 _KINDS |= {np.dtype(f"{sign}{size}"): "i" for sign in "iu" for size in (1, 2, 4, 8)}
 # Indexing by an integer column tries every position; past this many tries, XLA is quicker.
 _MAX_CHOICES = 4096
-# A product with a matrix of more numbers than this is quicker on XLA, which blocks it for registers.
-_LARGE_MATRIX = 1024
-_LONG_AXIS = 8
-_MOST_DENSE_WORK = 1 << 20  # multiplications in such products
+_TOO_DENSE = "of a large matrix, which is quicker there"
 
 
 class Scalarizer:
@@ -39,6 +37,7 @@ class Scalarizer:
         self.feeds: dict[Ahead, Taped] = {}
         self.met_heavy_work = False  # if not, the recording is the same whatever is shared
         self.dense_work = 0  # nodes that products with large matrices took
+        self.equations = 0  # that were recorded
         self._tangents = Tangents(self.nodes)
         self._shared = shared
         self._dtype = dtype
@@ -100,6 +99,9 @@ class Scalarizer:
         return results
 
     def _on_tape(self, eqn: Any, xs: list[Value]) -> Sequence[Value]:
+        self.equations += 1
+        if len(self.nodes) > most_nodes(self.equations):
+            raise UnsupportedError("very long arrays, which it compiles sooner")
         twins = self._twins(eqn, xs) if self._shared else None
         if _is_heavy(eqn):
             self.met_heavy_work = True
@@ -191,15 +193,15 @@ class Scalarizer:
         for x, var in zip(held, eqn.invars, strict=True):
             self._require_exact(x, var.aval.dtype)
         before = len(self.nodes)
-        if (is_dense := _is_large_product(eqn)) and out.size * _depth(eqn) > 4 * MAX_ELEMENTS:
-            raise UnsupportedError("of a large matrix")
+        if (is_dense := is_large_product(eqn)) and out.size * product_depth(eqn) > 4 * MAX_ELEMENTS:
+            raise UnsupportedError(_TOO_DENSE)
         nodes = _as_xla_rewrites(e, eqn.primitive.name, xs, held, out)
         if nodes is None:
             nodes = rule.function(e, *(x.nodes for x in held), **found)
         if is_dense:
             self.dense_work += len(self.nodes) - before
-            if self.dense_work > _MOST_DENSE_WORK:
-                raise UnsupportedError("of a large matrix")
+            if self.dense_work > MOST_DENSE_WORK:
+                raise UnsupportedError(_TOO_DENSE)
         is_truth = out.dtype == np.bool_
         result = Taped(nodes, 1.0 if is_truth else math.inf, tangent=e is self._tangents)
         if rule.growth is not None and _KINDS[out.dtype] == "i":
@@ -255,7 +257,9 @@ class Scalarizer:
         e, held = self._held(variables, cases)
         arrays, bound = [x.nodes for x in held], max(x.bound for x in held)
         is_either = aval.dtype == np.bool_ and len(cases) == 2
-        nodes = e("select", condition, *arrays[::-1]) if is_either else select(e, condition, *arrays)
+        nodes = (
+            e("select", condition, *arrays[::-1]) if is_either else select(e, condition, *arrays)
+        )
         return Taped(nodes, bound, tangent=e is self._tangents)
 
     def _select(self, eqn: Any, which: Value, *cases: Value) -> list[Value] | None:
@@ -325,25 +329,9 @@ def _as_xla_rewrites(e: Algebra, name: str, xs: list[Any], held: list[Taped], ou
     return None
 
 
-def _depth(eqn: Any) -> int:
-    """How many products each result of a `dot_general` sums."""
-    (summed, _), _ = eqn.params["dimension_numbers"]
-    return math.prod(eqn.invars[0].aval.shape[k] for k in summed)
-
-
-def _is_large_product(eqn: Any) -> bool:
-    """Whether both operands of a `dot_general` have long axes: many small products do not count."""
-    if eqn.primitive.name != "dot_general":
-        return False
-    depth, (_, (batch, _)) = _depth(eqn), eqn.params["dimension_numbers"]
-    members = max(math.prod(eqn.invars[0].aval.shape[k] for k in batch), 1)
-    largest = max(var.aval.size for var in eqn.invars) // members
-    return largest > _LARGE_MATRIX and min(depth, largest // depth) >= _LONG_AXIS
-
-
 def _is_heavy(eqn: Any) -> bool:
     scan = scan_of(eqn)
-    return _is_large_product(eqn) if scan is None else not _loops.is_short(scan)
+    return is_large_product(eqn) if scan is None else not _loops.is_short(scan)
 
 
 def _conversion(*, new_dtype: Any) -> None:

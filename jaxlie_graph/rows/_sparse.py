@@ -11,6 +11,9 @@ from jax import Array
 
 from ..arrays import STATIC, matvec, short_sum
 
+_PADDING = 2  # how many times its terms a table of sums may hold
+_PART = 8  # the terms in each part of a long sum
+
 
 class Block(NamedTuple):
     """Entries of the error that depend on the same columns, stored as a dense matrix, by rows."""
@@ -82,22 +85,46 @@ Jacobian = Array | SparseJacobian
 
 
 def picked(x: Array, index: np.ndarray) -> Array:
-    """`x[..., index]`, for an index that is known to be in range."""
-    return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`x[..., index]`, where an index one past the end gives zero."""
+    x, size = jnp.asarray(x), x.shape[-1]
+    if np.array_equal(index, np.arange(size)):
+        return x
+    inside = np.minimum(index, size - 1)
+    found = x.at[..., inside].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    is_inside = (index < size).reshape((1,) * (x.ndim - 1) + index.shape)
+    return found if is_inside.all() else jnp.where(is_inside, found, 0.0)
 
 
 def summed_into(x: Array, index: np.ndarray, count: int) -> Array:
-    """The transpose of `picked`. With the rows innermost, each addition fills whole vectors."""
-    total = jnp.zeros((count, *x.shape[:-1]), x.dtype).at[index]
-    added = total.add(jnp.moveaxis(x, -1, 0), mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.moveaxis(added, 0, -1)
+    """The transpose of `picked`, by gathers: a scatter is slow to compile, and on a GPU to run."""
+    for table in _summands(index.astype(np.int32).tobytes(), count):
+        x = picked(x, table[0]) if len(table) == 1 else short_sum(picked(x, table), -2)
+    return x
+
+
+@functools.lru_cache(maxsize=256)
+def _summands(index_bytes: bytes, count: int) -> list[np.ndarray]:
+    """Tables (terms, sums), padded. Sums much longer than the others are first taken in parts."""
+    index, tables = np.frombuffer(index_bytes, np.int32), []
+    room = _PADDING * max(len(index), count)
+    while True:
+        order = np.argsort(index, kind="stable")
+        turn = np.arange(len(index)) - np.searchsorted(index[order], index[order])
+        longest = int(turn.max(initial=0)) + 1
+        is_last = longest <= _PART or longest * count <= room
+        terms = longest if is_last else _PART
+        sums = index[order] if is_last else np.cumsum(turn % terms == 0) - 1
+        tables.append(np.full((terms, count if is_last else sums[-1] + 1), len(index), np.int32))
+        tables[-1][turn % terms, sums] = order
+        if is_last:
+            return tables
+        index = index[order][turn % terms == 0]
 
 
 def dense(j: Jacobian, columns: slice | np.ndarray = slice(None)) -> Array:
     if not isinstance(j, SparseJacobian):
         return j[..., columns]
-    padded = jnp.pad(j.stored, [(0, 0)] * (j.stored.ndim - 1) + [(0, 1)])
-    return picked(padded, j.sparsity.places[:, columns])
+    return picked(j.stored, j.sparsity.places[:, columns])
 
 
 def times(j: Jacobian, x: Array) -> Array:

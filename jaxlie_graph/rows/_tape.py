@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import native
 from ._jaxprs import primitives_in, pruned
+from ._long_arrays import why_xla_is_quicker
 from ._nodes import UnsupportedError
 from ._scalarize import Scalarizer
 from ._values import Ahead
@@ -38,7 +39,7 @@ class Recording:
         avals = jaxpr.out_avals
         self._dtype = np.dtype(avals[kept[0]].dtype)
         self._scalarizer = scalarizer = Scalarizer(self._dtype, shared)
-        self.obstacle: str | None = None  # the operation that a tape cannot do
+        self._obstacle: str | None = None
         try:
             with np.errstate(all="ignore"):
                 inputs = [scalarizer.argument(k, aval) for k, aval in enumerate(jaxpr.in_avals)]
@@ -46,9 +47,12 @@ class Recording:
                 results = [scalarizer.taped(outputs[k], avals[k]).nodes.ravel() for k in kept]
             self._results = np.concatenate(results)
         except UnsupportedError as error:
-            self.obstacle = str(error)
-        if self.obstacle is None and 2 * scalarizer.dense_work > len(scalarizer.nodes):
-            self.obstacle = "dot_general (of a large matrix)"
+            self._obstacle = str(error)
+
+    def obstacle(self, rows: int) -> str | None:
+        """What a tape cannot do, or why it would be slower for so many rows."""
+        s = self._scalarizer
+        return self._obstacle or why_xla_is_quicker(len(s.nodes), s.dense_work, s.equations, rows)
 
     @property
     def serves_any_sharing(self) -> bool:

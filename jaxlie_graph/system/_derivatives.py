@@ -56,7 +56,9 @@ def _of_step(function: Function, variables: Variables) -> Slice:
 
 def _of_one(function: Function, variables: Variables, k: int) -> Slice:
     """The function of a step of variable k alone."""
-    return _of_step(lambda one: function([*variables[:k], *one, *variables[k + 1 :]]), [variables[k]])
+    return _of_step(
+        lambda one: function([*variables[:k], *one, *variables[k + 1 :]]), [variables[k]]
+    )
 
 
 def _parts(row: Row, function: Function, variables: Variables) -> list[Slice]:
@@ -116,7 +118,10 @@ def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
         weight = _loss_weight(row, squared)
         error, jacobian = jax.tree.map(lambda x: weight * x, (error, jacobian))
     error, jacobian = row.masked(error), rows.only_columns(jacobian, _live_columns(variables, live))
-    pull, diagonal = rows.transposed_times(jacobian, error), rows.column_sums(rows.squared(jacobian))
+    pull, diagonal = (
+        rows.transposed_times(jacobian, error),
+        rows.column_sums(rows.squared(jacobian)),
+    )
     ends = list(itertools.accumulate(map(tangent_size, variables)))
     sums = jnp.split(jnp.stack([pull, diagonal]).T, ends[:-1])
     return RowExpansion(row.cost_of(squared), error, jacobian, sums)

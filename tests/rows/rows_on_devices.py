@@ -7,6 +7,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxlie_graph.graph import trace
+from jaxlie_graph.graph._function_key import FunctionKey
 from jaxlie_graph.native import call
 from jaxlie_graph.rows import map_rows
 from jaxlie_graph.rows._program import Program
@@ -80,7 +81,9 @@ def check_traced_residual(native):
 
     def cost(x, w):
         residual = trace(
-            lambda p: taped(p, w[0], 1), lambda f, p: f(p), jax.ShapeDtypeStruct((3,), "f4")
+            FunctionKey(lambda p: taped(p, w[0], 1)),
+            lambda f, p: f(p),
+            jax.ShapeDtypeStruct((3,), "f4"),
         )
         shared = jax.tree.map(lambda leaf: leaf[None], residual)
         return map_rows(lambda f, p: jax.jacfwd(f)(p) ** 2, shared, x, native=native).sum()
@@ -100,7 +103,7 @@ def check_call(kind):
     mesh = jax.make_mesh((4,), ("b",), axis_types=(kind,))
     x = jax.device_put(X, NamedSharding(mesh, P("b")))
     row = jax.ShapeDtypeStruct((3,), "f4")
-    table = Program.of(jax.make_jaxpr(jnp.sin)(row)).tape.table
+    table = Program.of(jax.make_jaxpr(jnp.sin)(row)).tape().table
     sines = jax.vmap(jax.vmap(lambda x: call("rows", [row], table, x, rank=2)[0]))
     agree(compiled(sines, True, x), np.sin(X))
     inside = jax.shard_map(sines, mesh=mesh, in_specs=P("b"), out_specs=P("b"))

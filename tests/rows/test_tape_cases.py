@@ -1,5 +1,7 @@
 """Known answers on the tape, what stays on it, and the kernel's own functions and transfers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 from helpers import GROUPS, needs_kernel, sample
 
 import jaxlie_graph as jg
-from jaxlie_graph.rows import _program, map_rows, why_not_taped
+from jaxlie_graph.rows import map_rows, why_not_taped
+from jaxlie_graph.rows._program import Program
+from jaxlie_graph.rows._tape import Recording
 
 pytestmark = needs_kernel
 STAMPS = np.array([1403715524907143168, 1403715524907144168])
@@ -76,18 +80,19 @@ def test_why_not_taped(function, reason):
 
 @pytest.fixture
 def tapes(monkeypatch):
-    """Every tape that is compiled, or the error that declines it."""
-    found, compile_tape = [], _program.compile_tape
+    """Every tape that is compiled, or the obstacle that declines it."""
+    found, compiled, obstacle = [], Recording.compiled, Program.obstacle
 
-    def record(*arguments):
-        try:
-            found.append(compile_tape(*arguments))
-        except _program.UnsupportedError as error:
-            found.append(error)
-            raise
+    def record_tape(*arguments):
+        found.append(compiled(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(_program, "compile_tape", record)
+    def record_obstacle(*arguments):
+        found.extend(filter(None, [obstacle(*arguments)]))
+        return obstacle(*arguments)
+
+    monkeypatch.setattr(Recording, "compiled", record_tape)
+    monkeypatch.setattr(Program, "obstacle", record_obstacle)
     return found
 
 
@@ -104,6 +109,88 @@ def test_a_tape_is_built_once_and_only_when_lowered(tapes):
     for rows in (x, x[:4]):
         jax.jit(first).lower(rows)
     assert [tape.instructions for tape in tapes] == [3]
+
+
+def lowered(function, *rows):
+    return jax.jit(lambda *rows: map_rows(function, *rows, native=True)).lower(*rows)
+
+
+def integrated(steps, x, controls):
+    """Runge-Kutta steps of a pendulum, which index their controls and record their path."""
+
+    def step(k, path):
+        def rate(y):
+            return jnp.stack([y[1], controls[k // (steps // 4)] - jnp.sin(y[0])])
+
+        a = rate(y := path[k])
+        d = rate(y + 0.01 * (c := rate(y + 0.005 * (b := rate(y + 0.005 * a)))))
+        return path.at[k + 1].set(y + 0.01 / 6 * (a + 2 * b + 2 * c + d))
+
+    return jax.lax.fori_loop(0, steps, step, jnp.zeros((steps + 1, 2), x.dtype).at[0].set(x))[-1]
+
+
+def test_a_long_loop_is_recorded_once_and_each_trip_costs_the_same(tapes):
+    rows = np.full((3, 2), 0.5), np.ones((3, 4))
+    for steps in (200, 400, 800):
+        jacobian = jax.jacfwd(functools.partial(integrated, steps))
+        found = lowered(jacobian, *rows).compile()(*rows)
+    np.testing.assert_allclose(found, jax.vmap(jacobian)(*rows), atol=1e-12)
+    # The path's 6 numbers a step are cleared by one instruction each. A trip takes many more.
+    short, middle, long = tapes
+    assert long.instructions - short.instructions == 6 * 600
+    assert long.steps - middle.steps == 2 * (middle.steps - short.steps) > 100 * 400
+
+
+def test_a_loop_that_keeps_no_array_does_not_grow(tapes):
+    for trips in (200, 20_000):
+        lowered(
+            lambda x, n=trips: jax.lax.fori_loop(0, n, lambda _, y: jnp.sin(y + x), x), np.ones(3)
+        )
+    assert len(tapes[0].table) == len(tapes[1].table)
+
+
+def after_shared_work(x, shared):
+    for _ in range(100):
+        shared = jnp.sin(shared[::-1]) + 0.5 * shared
+    return x * shared
+
+
+@pytest.mark.parametrize("rows", [5, 3000])
+def test_what_all_rows_share_is_computed_once(tapes, rows):
+    rng = np.random.default_rng(0)
+    x, shared = rng.normal(size=(3, rows, 2)), rng.normal(size=(3, 1, 2))
+    x[1, 2], shared[2] = np.nan, np.inf
+    found = jax.vmap(lambda *row: map_rows(after_shared_work, *row, native=True))(x, shared)
+    expected = jax.vmap(jax.vmap(after_shared_work, (0, None)))(x, shared[:, 0])
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert all(tape.steps == 2 and tape.instructions > 200 for tape in tapes)
+
+
+@pytest.mark.parametrize(
+    "heavy",
+    [
+        lambda a: jnp.linalg.inv(a)[0, :2],
+        lambda a: (a @ a)[0, :2],
+        lambda a: jax.lax.fori_loop(0, 500, lambda _, y: jnp.sin(y + a[0, :2]), a[1, :2]),
+    ],
+)
+def test_heavy_work_that_all_rows_share_keeps_none_of_them_off_the_tape(tapes, heavy):
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(9, 2)), rng.normal(size=(1, 40, 40))
+    found = map_rows(lambda x, a: x * heavy(2 * a), x, a, native=True)
+    np.testing.assert_allclose(found, x * heavy(2 * a[0]), atol=1e-12)
+    assert [tape.steps for tape in tapes] == [2]
+
+
+def test_the_gradient_of_a_large_shared_matrix_is_not_copied_for_each_row():
+    def total(weights, x):
+        return map_rows(lambda x, w: jnp.tanh(w @ x), x, weights[None], native=True).sum()
+
+    rng = np.random.default_rng(0)
+    weights, x = rng.normal(size=(64, 64)) / 8, rng.normal(size=(500, 64))
+    program = jax.jit(jax.grad(total)).lower(weights, x).compile()
+    np.testing.assert_allclose(program(weights, x), np.cosh(weights @ x.T) ** -2 @ x, atol=1e-11)
+    assert program.memory_analysis().temp_size_in_bytes < 8 * x.nbytes
 
 
 def built_in_factors(group):
@@ -134,37 +221,34 @@ def test_derivatives_of_built_in_factors_stay_on_the_tape(group, tapes):
     problem = jg.Graph(list(built_in_factors(group))), values
     jax.jit(jax.grad(loss, (0, 1))).lower(*jax.tree.map(lambda x: x.astype("f4"), problem))
     assert tapes
-    assert not [tape for tape in tapes if isinstance(tape, Exception)]
+    assert not [tape for tape in tapes if isinstance(tape, str)]
 
 
-def elementary(y, x):
-    return jnp.stack(
-        [jnp.sin(y), jnp.cos(y), jnp.arctan2(y, x), jnp.sqrt(y), jnp.floor(y), jnp.rint(y)]
-    )
+def elementary(xp, y, x):
+    names = "sqrt floor rint exp expm1 tanh log log1p".split()  # noqa: SIM905
+    return xp.stack([xp.sin(y), xp.cos(y), xp.arctan2(y, x), *(getattr(xp, f)(y) for f in names)])
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_elementary_functions_to_two_ulps(dtype):
+def test_elementary_functions_to_a_few_ulps(dtype):
     rng, n = np.random.default_rng(0), 50_000
     edges = [0.0, 0.5, 1, 1.5, 2.5, 2**23 - 0.5, 2**23 + 1, 2**52 - 0.5, 1e5, 3e38, np.inf, np.nan]
     edges = np.meshgrid(*[np.r_[edges, np.negative(edges)]] * 2)
     wide = rng.normal(size=(2, n)) * 10.0 ** rng.uniform(-12, 12, (2, n))
     turns = np.tile(np.arange(n) * np.pi / 2, (2, 1))
     y, x = np.c_[np.reshape(edges, (2, -1)), wide, turns, rng.uniform(-7, 7, (2, n))].astype(dtype)
-    found = np.asarray(map_rows(elementary, y, x, native=True)).T
+    found = np.asarray(map_rows(functools.partial(elementary, jnp), y, x, native=True)).T
     with np.errstate(all="ignore"):
         y, x = y.astype(np.longdouble), x.astype(np.longdouble)
-        exact = np.stack(
-            [np.sin(y), np.cos(y), np.arctan2(y, x), np.sqrt(y), np.floor(y), np.rint(y)]
-        )
+        exact = elementary(np, y, x)
         rounded = exact.astype(dtype)
         ulps = np.abs(found - exact) / np.spacing(np.abs(rounded))
-    special = ~np.isfinite(exact) | (exact == 0)
+    special = ~np.isfinite(rounded) | (exact == 0)
     np.testing.assert_array_equal(found[special], rounded[special])
     np.testing.assert_array_equal(np.signbit(found[exact == 0]), np.signbit(exact[exact == 0]))
     tiny = np.abs(exact) < np.finfo(dtype).tiny  # XLA's threads flush these to zero
     worst = np.where(special | tiny, 0, ulps).max(axis=1)
-    assert (worst <= [2, 2, 2.5, 0.51, 0, 0]).all(), worst
+    assert (worst <= [2, 2, 2.5, 0.51, 0, 0, 2, 2, 3, 2, 2]).all(), worst
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import needs_kernel
-from random_residuals import DECLINED, TERMS, random_residual, random_rows
+from random_residuals import (
+    DECLINED,
+    LAYERS,
+    LOOPS,
+    OTHER_LAYERS,
+    TERMS,
+    random_residual,
+    random_rows,
+    random_wide_residual,
+)
 
+from jaxlie_graph import rows as row_functions
 from jaxlie_graph.rows import map_rows, why_not_taped
 from jaxlie_graph.rows._indexing import ACCESSES
 from jaxlie_graph.rows._rules import RULES
@@ -63,7 +73,25 @@ def with_derivatives(residual, mapped):
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("part", range(PARTS))
 def test_values_and_derivatives(part, dtype, seed):
-    terms, seed = TERMS[part::PARTS], (seed, part, ord(dtype[1]))
+    check_terms(TERMS[part::PARTS], dtype, (seed, part, ord(dtype[1])))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize(
+    ("trips", "dtype"),
+    [
+        (7, "f4"),
+        (140, "f8"),
+        pytest.param(7, "f8", marks=pytest.mark.slow),
+        pytest.param(140, "f4", marks=pytest.mark.slow),
+    ],
+)
+def test_loops_short_and_long(loop, trips, dtype, seed):
+    check_terms([functools.partial(loop, trips)], dtype, (seed, trips, ord(dtype[1])))
+
+
+def check_terms(terms, dtype, seed):
     residual, (x, k) = random_residual(terms, seed), random_rows(terms, seed, dtype)
     rng = np.random.default_rng(seed)
     direction, weights = (
@@ -85,6 +113,54 @@ def test_what_is_not_admitted(term, dtype, seed):
     residual, rows = random_residual([term], seed), random_rows([term], seed, dtype)
     found = map_rows(residual, *rows, native=True)
     agree(found, jax.jit(jax.vmap(residual))(*rows), dtype)
+
+
+def sparse_jacobian(residual, apart, first, second):
+    whole = row_functions.Slice(
+        lambda x: residual(*jnp.split(x, [len(first)])), jnp.r_[first, second]
+    )
+    parts = [
+        row_functions.Slice(lambda x: residual(x, second), first),
+        row_functions.Slice(lambda x: residual(first, x), second),
+    ]
+    entries = len(jax.eval_shape(*whole))
+    return row_functions.jacobian(whole, parts if apart else [whole], entries, False)[1]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("part", range(10))
+def test_wide_rows(part, seed):
+    rng, dtype = np.random.default_rng((seed, part)), ["f8", "f4"][(part + seed) % 2]
+    layers = [*LAYERS, *OTHER_LAYERS]
+    chosen = [layers[k] for k in np.random.default_rng(seed).permutation(20)[2 * part :][:2]]
+    residual = random_wide_residual(chosen, (seed, part))
+    rows = rng.normal(size=(70, 2 * rng.integers(20, 30) + 1)), rng.normal(size=(1, 9))
+    first, second = (x.astype(dtype) for x in rows)
+    function = functools.partial(sparse_jacobian, residual, part % 3 == 0)
+
+    def by_jacfwd(first):
+        return jax.vmap(lambda x: jnp.hstack(jax.jacfwd(residual, (0, 1))(x, second[0])))(first)
+
+    def with_a_derivative(jacobians):
+        return jax.jit(lambda x: jax.jvp(jacobians, (x,), (x[::-1],)))(first)
+
+    expected = with_a_derivative(by_jacfwd)
+    for mapped in (on_tape, with_rows_last):
+        found = with_a_derivative(lambda x, mapped=mapped: mapped(function, x, second))
+        agree(tuple(map(row_functions.dense, found)), expected, dtype)
+    if set(chosen) <= set(LAYERS):
+        assert why_not_taped(function, first, second) is None
+
+
+@pytest.mark.parametrize("layer", LAYERS + OTHER_LAYERS[:1])
+def test_the_zeros_of_each_layer_are_found(layer):
+    residual, rng = random_wide_residual([layer], 0), np.random.default_rng(0)
+    first, second = rng.normal(size=(20, 41)), rng.normal(size=(20, 9))
+    sparsity = jax.eval_shape(
+        functools.partial(sparse_jacobian, residual, False), first[0], second[0]
+    ).sparsity
+    slopes = jax.jit(jax.vmap(jax.jacfwd(residual, (0, 1))))(first, second)
+    np.testing.assert_array_equal(sparsity.places < sparsity.size, np.dstack(slopes).any(axis=0))
 
 
 def test_the_residuals_use_every_admitted_primitive():

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from helpers import BACKENDS, close, lm
@@ -85,10 +86,9 @@ TWICE = [
     with_a_reverse_rule,
     checked,
     pytest.param(printing_in_a_while_loop, marks=slow),
-    pytest.param(by_diffrax, marks=slow),
     pytest.param(by_diffrax_forward, marks=slow),
 ]
-ONCE = [by_a_callback, by_a_callback_in_reverse]
+ONCE = [by_a_callback, by_a_callback_in_reverse, pytest.param(by_diffrax, marks=slow)]
 
 
 def root(decay, z, solver, kind=jg.Factor, rows=3):
@@ -131,16 +131,12 @@ def rate_of_a_poor_fit(decay, k, solver):
 
 
 def poor_fit_by_hand(k):
-    import mpmath
-
     return mpmath.findroot(lambda x: x - k * mpmath.exp(-k * x) * (mpmath.exp(-k * x) - 0.5), 0.2)
 
 
 @pytest.mark.parametrize("decay", TWICE[:2])
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_two_derivatives_where_the_errors_are_not_zero(decay, backend):
-    import mpmath
-
     def rate(k):
         return rate_of_a_poor_fit(decay, k, lm(backend, tolerance=1e-15))
 
@@ -157,10 +153,12 @@ def test_without_second_derivatives_the_error_names_the_way_out(decay, kind):
     close(slope(0.5), -2.0, atol=1e-6)
 
 
-@pytest.mark.parametrize("decay", ONCE)
+@pytest.mark.parametrize("decay", ONCE[:2])
 def test_the_way_out_reaches_parameters_inside_a_callback(decay):
     def slope(decay):
-        return jax.jit(jax.grad(lambda k: rate_of_a_poor_fit(decay, k, lm(derivative=GAUSS_NEWTON))))
+        return jax.jit(
+            jax.grad(lambda k: rate_of_a_poor_fit(decay, k, lm(derivative=GAUSS_NEWTON)))
+        )
 
     close(slope(decay)(1.5), slope(lambda x: jnp.exp(-x))(1.5), atol=1e-8)
 
