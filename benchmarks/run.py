@@ -38,6 +38,7 @@ def main(folder: Path) -> None:
     import features
     import inertial
     import online
+    import residuals
 
     @functools.cache
     def file(name: str) -> Path:
@@ -56,6 +57,7 @@ def main(folder: Path) -> None:
         "batches": device.batches,
         "device": lambda: device.device(five()),
         "eager": eager.eager,
+        "residuals": residuals.residuals,
         "constraints": constraints.constraints,
         "inertial": lambda: inertial.inertial(arguments.data),
         "colmap": lambda: colmap.adjustment(arguments.data and arguments.data / "colmap-door"),

@@ -15,6 +15,8 @@ CHECKS = {
     "learn_noise": "best.success and np.allclose(learned, TRUE_SIGMAS, rtol=0.15)",
     "icp": "abs(gain - TRUE_GAIN) < 0.005 and errors[-1] < 0.005 and found.dtype == np.float32",
     "wheel_parameters": "np.allclose(wheels, TRUE_WHEELS, rtol=0.01)",
+    "pendulum": "solution.converged and np.allclose(found, TRUTH, rtol=0.03)"
+    " and np.all(np.abs(found - TRUTH) < 4 * sigmas)",
     "learn_imu": "np.allclose(scales[-1], TRUE_SCALES, atol=0.005)"
     " and np.allclose(densities[-1], SIMULATED[:2], rtol=0.3)",
     "euroc_flight": "batch_errors[0] < 0.12 and lagged_errors[0] < 0.2",

@@ -97,7 +97,7 @@ def _buffers(matrix: BlockMatrix) -> list[Any]:
         )
         if isinstance(j, SparseJacobian):
             starts = tuple(columns.start for columns in matrix.layout.columns(t))
-            j, structure = j.stored[:, None], _structure(j.sparsity, starts)
+            structure, j = _structure(j.sparsity, starts), j.stored[:, None]
         buffers += [nothing if j is None else j, nothing if extra is None else extra, structure]
     return buffers
 

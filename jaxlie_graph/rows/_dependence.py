@@ -53,7 +53,7 @@ def _sets(x: Any, shape: tuple[int, ...]) -> np.ndarray:
     return x if _depends(x) else np.zeros(shape, object)
 
 
-def _union(x: np.ndarray, axis: Any = None, keepdims: bool = False) -> np.ndarray:
+def _union(x: np.ndarray, axis: Any = None, keepdims: Any = False) -> np.ndarray:
     return np.asarray(np.bitwise_or.reduce(x, axis, initial=0, keepdims=keepdims), object)
 
 
@@ -173,7 +173,8 @@ class _Analysis:
         """The body as a function of sets, which costs little however long the body is."""
         shapes = [var.aval.shape for var in opened(body).invars]
         arguments, count = [*fixed, *[None] * (len(shapes) - len(fixed))], 0
-        for k in np.flatnonzero(moving):
+        chosen = np.flatnonzero(moving).tolist()
+        for k in chosen:
             arguments[k] = _singletons(count, shapes[k])
             count += int(np.prod(shapes[k]))
         results: list[Any] = self.evaluate(body, arguments)
@@ -185,9 +186,9 @@ class _Analysis:
         ]
 
         def apply(given: Sequence[Value]) -> list[Value]:
-            parts = [_sets(given[k], shapes[k]).ravel() for k in np.flatnonzero(moving)]
+            parts = [_sets(given[k], shapes[k]).ravel() for k in chosen]
             flat = np.concatenate([np.zeros(0, object), *parts])
-            unions = np.array([_union(flat[chosen]).item() for chosen in members], object)
+            unions = np.array([_union(flat[own]).item() for own in members], object)
             return [None if at is None else np.asarray(unions[at], object) for at in places]
 
         return apply

@@ -159,7 +159,7 @@ class Scalarizer:
         """An algebra, the values as its arrays, and what makes a value of a choice among them."""
         if all(type(x) is np.ndarray for x in xs):
             dtype = variables[0].aval.dtype
-            e = Numbers(dtype)
+            e: Algebra = Numbers(dtype)
             return e, [*map(e.constant, xs)], lambda y: np.asarray(y, dtype)
         e, held = self._held(variables, xs)
         bound, tangent = max(x.bound for x in held), e is self._tangents
@@ -187,7 +187,7 @@ class Scalarizer:
             if out.dtype not in (given, np.bool_) or not (is_exponent or var.aval.dtype == given):
                 raise UnsupportedError("of mixed dtypes")
         if all(type(x) is np.ndarray for x in xs):
-            e = Numbers(given)
+            e: Algebra = Numbers(given)
             return [np.asarray(rule.function(e, *map(e.constant, xs), **found), out.dtype)]
         e, held = self._held(eqn.invars, xs)
         for x, var in zip(held, eqn.invars, strict=True):
