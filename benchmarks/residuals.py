@@ -42,7 +42,9 @@ def _chain_rows(joints: int) -> Iterator[list[Any]]:
 
     def next_frame(frame: tuple[Array, Array], joint: Any) -> tuple[tuple[Array, Array], None]:
         angle, generator, link = joint
-        turn = jnp.eye(3) + jnp.sin(angle) * generator + (1 - jnp.cos(angle)) * generator @ generator
+        turn = (
+            jnp.eye(3) + jnp.sin(angle) * generator + (1 - jnp.cos(angle)) * generator @ generator
+        )
         return (frame[0] @ turn, frame[1] + frame[0] @ link), None
 
     def hand(scans: bool, angles: Array) -> Array:
@@ -50,7 +52,9 @@ def _chain_rows(joints: int) -> Iterator[list[Any]]:
         if scans:
             frame = lax.scan(next_frame, frame, each)[0]
         else:
-            frame = functools.reduce(lambda f, j: next_frame(f, j)[0], zip(*each, strict=True), frame)
+            frame = functools.reduce(
+                lambda f, j: next_frame(f, j)[0], zip(*each, strict=True), frame
+            )
         return jnp.append(frame[0], 5 * frame[1])
 
     def ours(scans: bool, backend: str, target: Array) -> Array:
@@ -99,7 +103,9 @@ def _body_row(limbs: int, length: int, frames: int) -> list[Any]:
 
         def place(k: Array, poses: Array) -> Array:
             joint = jg.SE3.from_rotation_and_translation(jg.SO3.exp(angles[k] * axes[k]), bones[k])
-            return poses.at[k + 1].set((jg.SE3.from_xyz_wxyz(poses[parents[k]]) @ joint).as_xyz_wxyz())
+            return poses.at[k + 1].set(
+                (jg.SE3.from_xyz_wxyz(poses[parents[k]]) @ joint).as_xyz_wxyz()
+            )
 
         poses = jnp.broadcast_to(base.as_xyz_wxyz(), (joints + 1, 7))
         return lax.fori_loop(0, joints, place, poses)[::2, :3]
@@ -130,7 +136,9 @@ def _body_row(limbs: int, length: int, frames: int) -> list[Any]:
             jg.prior(q[t], rest, noise=jg.Noise.sigma(50.0)),
         ]
         solver = _solver(backend, max_iterations=8, initial_damping=1e-2)
-        return jg.solve(jg.Graph(factors), {"base": bases, "q": rest, "scales": ones}, solver).iterations
+        return jg.solve(
+            jg.Graph(factors), {"base": bases, "q": rest, "scales": ones}, solver
+        ).iterations
 
     dense = _run(functools.partial(jax.vmap(square), bases), seen)
     row = [f"{limbs} × {length}", f"{frames:,}", ms(dense.seconds), f"{dense.scratch / 1e6:,.0f}"]
@@ -180,7 +188,7 @@ def residuals() -> None:
             ["Joints", "", "ms", "Ratio", "First call s", "Reached"],
             (row for joints in (7, 20) for row in _chain_rows(joints)),
         )
-        kernel, xla = 'Kernel: ms an iteration', '`"xla"`: ms an iteration'
+        kernel, xla = "Kernel: ms an iteration", '`"xla"`: ms an iteration'
         table(
             "A body fitted to markers",
             ["Limbs × joints", "Frames", "Dense squares: ms", "scratch MB"]

@@ -1,6 +1,7 @@
 """Dense Cholesky, for tiny problems, and for small ones whose pattern is not known."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from .. import rows
 from ..batching import reshaped
+from ._elements import Bordered, Elements
 from ._executor import Decomposition, Executor, Factorization, damping_shift
 from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
@@ -45,24 +47,22 @@ def _entries(layout: Layout) -> list[tuple[Array, Array]]:
 
 def _with_elements(dense: Array, matrix: BlockMatrix, term: int, at: Array) -> Array:
     """Add a term's rows, whose columns are the unknowns `at`."""
-    layout = matrix.layout
-    alone = [k for k, group in enumerate(layout.slots[term]) if layout.shapes[group][0] == 1]
-    own, shared = layout.split_columns(term, alone if len(at) > 1 else ())
+    own, shared = matrix.layout.sides(term)
     mine, common = at[:, as_index(own)], at[:1, as_index(shared)]
     if own:
-        dense = dense.at[mine[:, :, None], mine[:, None]].add(matrix.elements(term, own))
+        dense = dense.at[mine[:, :, None], mine[:, None]].add(matrix.between(term, own, own))
     if own and shared:
-        between = matrix.elements(term, shared, own)
+        between = matrix.between(term, shared, own)
         dense = dense.at[common[:, :, None], mine[:, None]].add(between)
         dense = dense.at[mine[:, None], common[:, :, None]].add(between)
-    return dense.at[common.T, common].add(matrix.summed_elements(term, shared)) if shared else dense
+    return dense.at[common.T, common].add(matrix.corner(term, shared)) if shared else dense
 
 
 def _assemble(matrix: BlockMatrix) -> Array:
     layout = matrix.layout
     dense = jnp.zeros((layout.size, layout.size), matrix.dtype)
     for t, ((jacobians, extra), at) in enumerate(zip(matrix.pairs, _entries(layout), strict=True)):
-        if jacobians is None or layout.size > _FEW_UNKNOWNS:
+        if jacobians is None or layout.size > _FEW_UNKNOWNS or layout.sides(t).shared:
             dense = _with_elements(dense, matrix, t, at[0][:, :, 0])
             continue
         whole = _spread(layout, t, rows.dense(jacobians))
@@ -89,6 +89,18 @@ class DenseExecutor(Executor):
     def log_determinant(self, factor: Factorization) -> Array:
         return 2.0 * jnp.sum(jnp.log(jnp.diagonal(factor.data)))
 
-    def invert(self, factor: Factorization) -> list[Array]:
+    def invert(self, factor: Factorization) -> list[Elements]:
         inverse = cholesky_solve(factor.data, jnp.eye(len(factor.data), dtype=factor.data.dtype))
-        return [inverse[at] for at in _entries(factor.matrix.layout)]
+
+        def elements(term: int, at: Array) -> Elements:
+            sides = layout.sides(term)
+            own, shared = at[:, as_index(sides.own)], at[0, as_index(sides.shared)]
+            strip = inverse[own[:, :, None], at[:, None]]
+            return (
+                Bordered(strip, inverse[shared[:, None], shared[None]], sides)
+                if sides.shared
+                else strip
+            )
+
+        layout = factor.matrix.layout
+        return list(itertools.starmap(elements, enumerate(layout.gather(jnp.arange(layout.size)))))

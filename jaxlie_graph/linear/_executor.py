@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..arrays import PyTree
+from ._elements import Elements, corner_of, part
 from ._matrix import BlockMatrix, Layout
 
 
@@ -56,20 +57,23 @@ class Executor(abc.ABC):
     def log_determinant(self, factor: "Factorization") -> Array:
         raise TypeError(f"the {self.name} solver has no factor to take a determinant from")
 
-    def invert(self, factor: "Factorization") -> list[Array]:
+    def invert(self, factor: "Factorization") -> list[Elements]:
         """For each row of each term, the inverse's entries among its own columns."""
         raise TypeError(f"the {self.name} solver has no factor to take an inverse from")
 
-    def invert_along(self, factor: "Factorization", change: Sequence[Array]) -> list[Array]:
+    def invert_along(self, factor: "Factorization", change: Sequence[Elements]) -> list[Elements]:
         """The derivative of `invert`, as the rows' elements move by these symmetric matrices."""
 
-        def inverse(added: list[Array]) -> list[Array]:
+        def inverse(added: list[Elements]) -> list[Elements]:
             pairs = zip(factor.matrix.pairs, added, strict=True)
-            extras = tuple(more if extra is None else extra + more for (_, extra), more in pairs)
+            extras = tuple(
+                more if extra is None else jax.tree.map(jnp.add, extra, more)
+                for (_, extra), more in pairs
+            )
             moved = dataclasses.replace(factor.matrix, extras=extras)
             return self.invert(self.factor(moved, factor.damping))
 
-        return jax.jvp(inverse, (list(map(jnp.zeros_like, change)),), (list(change),))[1]
+        return jax.jvp(inverse, (jax.tree.map(jnp.zeros_like, list(change)),), (list(change),))[1]
 
 
 class Factorization(NamedTuple):
@@ -90,12 +94,13 @@ class Factorization(NamedTuple):
         return diagonal_blocks(self.matrix.layout, self.executor.invert(self), self.diagonal)
 
 
-def diagonal_blocks(layout: Layout, elements: Sequence[Array], diagonal: Array) -> list[Array]:
+def diagonal_blocks(layout: Layout, elements: Sequence[Elements], diagonal: Array) -> list[Array]:
     """Each block, from the rows that hold a copy of it. Where the diagonal is zero, so is it."""
     dtype = diagonal.dtype
 
     def copy(t: int, slot: int, columns: slice) -> Array:
-        return elements[t][:, columns, columns]
+        corner = corner_of(elements[t], columns)
+        return part(elements[t], columns, columns) if corner is None else corner[None]
 
     def is_copy(t: int, slot: int, columns: slice) -> Array:
         return (copy(t, slot, columns)[:, :1, :1] != 0).astype(dtype)

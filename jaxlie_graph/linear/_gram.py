@@ -21,8 +21,9 @@ def as_index(columns: Columns) -> slice | np.ndarray:
     """A slice where possible, which XLA takes sooner than a gather."""
     if isinstance(columns, slice):
         return columns
-    is_run = bool(columns) and columns[-1] - columns[0] == len(columns) - 1
-    return slice(columns[0], columns[-1] + 1) if is_run else np.array(columns, np.int32)
+    first = columns[0] if columns else 0
+    is_run = columns == tuple(range(first, first + len(columns)))
+    return slice(first, first + len(columns)) if is_run else np.array(columns, np.int32)
 
 
 def gram(j: Jacobian, left: Columns, right: Columns) -> Array:

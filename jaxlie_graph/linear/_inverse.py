@@ -12,6 +12,7 @@ from ..arrays import PyTree
 from ..autodiff import lasting_jvp
 from ..batching import vary_like
 from ._choice import on_platform
+from ._elements import Elements, diagonals, symmetrized, weighed
 from ._executor import Executor, Factorization
 from ._matrix import BlockMatrix
 from ._semidefinite import TRUSTED_ERROR, symmetric_solve
@@ -75,27 +76,30 @@ def _no_tangent(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def _only_if(flag: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.where(flag, x, 0.0), tree)
+
+
 def _change(
-    matrix: BlockMatrix, moved: BlockMatrix, quality: Quality, inverse: list[Array]
-) -> list[Array]:
+    matrix: BlockMatrix, moved: BlockMatrix, quality: Quality, inverse: list[Elements]
+) -> list[Elements]:
     """The tangent of each row's element: none if the factor failed, and NaN if it is too rough."""
 
-    def elements(terms: Any, extras: Any) -> list[Array]:
+    def elements(terms: Any, extras: Any) -> list[Elements]:
         at = BlockMatrix(matrix.layout, terms, extras)
         return list(map(at.elements, range(len(terms))))
 
     scales = matrix.layout.gather(quality.diagonal)
     spread = jnp.stack(
-        [(jnp.diagonal(z, 0, 1, 2) * d).max() for z, d in zip(inverse, scales, strict=True)]
+        [(diagonals(z) * d).max() for z, d in zip(inverse, scales, strict=True)]
     ).max()
     sound = quality.error <= TRUSTED_ERROR
     gain = jnp.where(
         sound & (float(jnp.finfo(spread.dtype).eps) * spread > _ROUGHEST_SLOPE), jnp.nan, 1.0
     )
-    tangents = jax.tree.map(
-        lambda x: jnp.where(quality.error < 1, x, 0.0), (moved.terms, moved.extras)
-    )
-    return [gain * x for x in jax.jvp(elements, (matrix.terms, matrix.extras), tangents)[1]]
+    tangents = _only_if(quality.error < 1, (moved.terms, moved.extras))
+    change = jax.jvp(elements, (matrix.terms, matrix.extras), tangents)[1]
+    return jax.tree.map(lambda x: gain * x, change)
 
 
 @lasting_jvp
@@ -111,15 +115,15 @@ def _refuse_derivative(*_: Any) -> Any:
 @lasting_jvp
 def inverse_elements(
     executors: Executors, matrix: BlockMatrix, damping: Array
-) -> tuple[list[Array], Quality]:
+) -> tuple[list[Elements], Quality]:
     """For each row of each term, the entries of A⁻¹ among its own columns.
 
     `damping` is zero, or a vector that is positive only where an unknown is free.
     """
 
-    def run(executor: Executor) -> tuple[list[Array], Quality]:
+    def run(executor: Executor) -> tuple[list[Elements], Quality]:
         factor = executor.factor(matrix, damping)
-        return [jnp.where(factor.ok, z, 0.0) for z in executor.invert(factor)], _quality(factor)
+        return _only_if(factor.ok, executor.invert(factor)), _quality(factor)
 
     return on_platform(executors, run)
 
@@ -130,17 +134,17 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     inverse, quality = result = inverse_elements(*primals)
     frozen = _last_derivative(matrix)
 
-    def along(change: list[Array]) -> list[Array]:
-        symmetric = [0.5 * (x + x.mT) for x in change]
+    def along(change: list[Elements]) -> list[Elements]:
+        symmetric = [symmetrized(weighed(x, -0.5)) for x in change]
         moved = on_platform(
             executors, lambda e: e.invert_along(e.factor(frozen, damping), symmetric)
         )
-        return [jnp.where(quality.error < 1, x, 0.0) for x in moved]
+        return _only_if(quality.error < 1, [weighed(x, 0.5) for x in moved])
 
     # E ↦ −A⁻¹EA⁻¹ on the pattern is its own transpose, which is all that this call is for.
     change = _change(matrix, tangents[1], quality, inverse)
-    slope = symmetric_solve(lambda x: x, change, along)
-    return result, (slope, _no_tangent(quality))
+    slope = symmetric_solve(lambda x: x, [weighed(x, 0.5) for x in change], along)
+    return result, ([weighed(x, -0.5) for x in slope], _no_tangent(quality))
 
 
 @lasting_jvp
@@ -159,8 +163,6 @@ def _determinant_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     executors, matrix = primals
     _, quality = result = log_determinant(*primals)
     inverse, _ = inverse_elements(executors, matrix, jnp.zeros((), matrix.dtype))
-    pairs = zip(inverse, _change(matrix, tangents[1], quality, inverse), strict=True)
-    return result, (
-        functools.reduce(jnp.add, (jnp.sum(z * e) for z, e in pairs)),
-        _no_tangent(quality),
-    )
+    change = [weighed(x, 1) for x in _change(matrix, tangents[1], quality, inverse)]
+    traces = jax.tree.leaves(jax.tree.map(lambda z, e: jnp.sum(z * e), inverse, change))
+    return result, (functools.reduce(jnp.add, traces), _no_tangent(quality))

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import STATIC, matvec
+from ..arrays import STATIC
 from ..rows import column_sums, squared, times, transposed_times
-from ._gram import Columns, as_index, gram, summed_gram
+from ._elements import Elements, Sides, bordered, corner_of, diagonals, part, product
+from ._gram import Columns, gram, summed_gram
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +33,8 @@ class Layout:
     indices: tuple[Array, ...]  # for each term, (rows, slots): blocks within their groups
     # the mesh axis over which rows are sharded, if any
     axis_name: Any = dataclasses.field(default=None, metadata=STATIC)
+    # for each term, its `shared_slots`; or empty if none has any
+    shared: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -58,12 +61,14 @@ class Layout:
         ends = [0, *itertools.accumulate(self.shapes[g][1] for g in self.slots[term])]
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def split_columns(self, term: int, slots: Sequence[int]) -> tuple[tuple[int, ...], ...]:
-        """The columns of the term's other slots, and those of these."""
-        sides: tuple[list[int], list[int]] = [], []
+    def sides(self, term: int) -> Sides:
+        found: tuple[list[int], list[int]] = [], []
         for slot, columns in enumerate(self.columns(term)):
-            sides[slot in slots].extend(range(columns.start, columns.stop))
-        return tuple(map(tuple, sides))
+            found[self.is_shared(term, slot)].extend(range(columns.start, columns.stop))
+        return Sides(*map(tuple, found))
+
+    def is_shared(self, term: int, slot: int) -> bool:
+        return bool(self.shared) and slot in self.shared[term]
 
     def gather(self, vector: Array) -> list[Array]:
         """For each term, the (rows, columns) entries of the vector that it touches."""
@@ -81,16 +86,20 @@ class Layout:
     def accumulate(
         self, groups: list[Array], part: Callable[[int, int, slice], Array]
     ) -> list[Array]:
-        """Add `part(term, slot, its columns)` into the blocks of every slot."""
+        """Add `part(term, slot, its columns)` into the blocks of every slot.
+
+        For a shared slot, the part may be a single row.
+        """
         groups = list(groups)
         for g, array in enumerate(groups):
-            places = [
-                (t, k) for t, own in enumerate(self.slots) for k in range(len(own)) if own[k] == g
-            ]
-            if places:  # one scatter for them all, which compiles sooner
-                index = jnp.concatenate([self.indices[t][:, k] for t, k in places])
-                rows = jnp.concatenate([part(t, k, self.columns(t)[k]) for t, k in places])
-                groups[g] = add_at(array, index, rows)
+            indices, parts = [], []
+            for t, (slots, index) in enumerate(zip(self.slots, self.indices, strict=True)):
+                for k in (k for k, group in enumerate(slots) if group == g):
+                    rows = part(t, k, self.columns(t)[k])
+                    parts.append(rows.sum(0, keepdims=True) if self.is_shared(t, k) else rows)
+                    indices.append(index[: len(parts[-1]), k])
+            if parts:  # one scatter for them all, which compiles sooner
+                groups[g] = add_at(array, jnp.concatenate(indices), jnp.concatenate(parts))
         return self.total(groups)
 
 
@@ -120,10 +129,10 @@ class BlockMatrix:
 
     layout: Layout
     terms: tuple[Any, ...]  # J (rows, m, columns), dense or sparse
-    extras: tuple[Any, ...] | None = None  # S (rows, columns, columns), symmetric
+    extras: tuple[Any, ...] | None = None  # S, as `Elements`: `Bordered` where slots are shared
 
     @classmethod
-    def of_elements(cls, layout: Layout, elements: Sequence[Array]) -> Self:
+    def of_elements(cls, layout: Layout, elements: Sequence[Elements]) -> Self:
         return cls(layout, (None,) * len(elements), tuple(elements))
 
     @property
@@ -151,7 +160,7 @@ class BlockMatrix:
 
     def __matmul__(self, vector: Array) -> Array:
         rows = self._sums(
-            lambda j, x: transposed_times(j, times(j, x)), matvec, self.layout.gather(vector)
+            lambda j, x: transposed_times(j, times(j, x)), product, self.layout.gather(vector)
         )
         return self.layout.scatter(rows, vector.dtype)
 
@@ -159,35 +168,41 @@ class BlockMatrix:
         """xᵀAx. J's part is a sum of squares, and accurate even when tiny."""
         each = self._sums(
             lambda j, x: jnp.sum(times(j, x) ** 2),
-            lambda s, x: jnp.sum(matvec(s, x) * x),
+            lambda s, x: jnp.sum(product(s, x) * x),
             self.layout.gather(vector),
         )
         return self.layout.total(functools.reduce(jnp.add, each))
 
-    def elements(
-        self, term: int, left: Columns = slice(None), right: Columns | None = None
-    ) -> Array:
-        """Each row's symmetric matrix on these columns, or its part between two sets of them."""
-        (jacobians, extra), right = self.pairs[term], left if right is None else right
+    def elements(self, term: int) -> Elements:
+        """Each row's symmetric matrix."""
+        own, shared = sides = self.layout.sides(term)
+        if not shared:
+            return self.between(term, own, own)
+        strips = self.between(term, own, own), self.between(term, shared, own)
+        return bordered(*strips, self.corner(term, shared), sides)
+
+    def between(self, term: int, left: Columns, right: Columns) -> Array:
+        """A part of each row's matrix (rows, left, right), where `right` is not shared."""
+        jacobians, extra = self.pairs[term]
         parts = [] if jacobians is None else [gram(jacobians, left, right)]
-        parts += [] if extra is None else [extra[:, as_index(left)][:, :, as_index(right)]]
+        parts += [] if extra is None else [part(extra, right, left).mT]
         return functools.reduce(jnp.add, parts)
 
-    def summed_elements(self, term: int, columns: Columns) -> Array:
-        """The sum of `elements` over the rows, as for a block that they all share."""
-        (jacobians, extra), index = self.pairs[term], as_index(columns)
+    def corner(self, term: int, columns: Columns) -> Array:
+        """The sum of the rows' matrices among some shared columns."""
+        jacobians, extra = self.pairs[term]
         parts = [] if jacobians is None else [summed_gram(jacobians, columns)]
-        parts += [] if extra is None else [extra[:, index][:, :, index].sum(0)]
+        parts += [] if extra is None else [corner_of(extra, columns)]  # type: ignore[list-item]
         return functools.reduce(jnp.add, parts)
 
     def block_elements(self, term: int, slot: int) -> Array:
-        """What to add into a slot's diagonal blocks: for each row, or once if its group has one."""
-        columns, group = self.layout.columns(term)[slot], self.layout.slots[term][slot]
-        if self.layout.shapes[group][0] == 1:
-            return self.summed_elements(term, columns)[None]
-        return self.elements(term, columns)
+        """What to add into a slot's diagonal blocks: for each row, or once if it is shared."""
+        columns = self.layout.columns(term)[slot]
+        if self.layout.is_shared(term, slot):
+            return self.corner(term, columns)[None]
+        return self.between(term, columns, columns)
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""
-        rows = self._sums(lambda j: column_sums(squared(j)), lambda s: jnp.diagonal(s, 0, 1, 2))
+        rows = self._sums(lambda j: column_sums(squared(j)), diagonals)
         return self.layout.scatter(rows, dtype)

@@ -13,6 +13,7 @@ from jax import Array
 from .. import native
 from ..arrays import STATIC
 from ..rows import SparseJacobian, Sparsity
+from ._elements import Bordered, Elements
 from ._executor import Decomposition, Executor, Factorization
 from ._matrix import BlockMatrix
 from ._pattern import Pattern, size_class
@@ -40,6 +41,8 @@ class NativeExecutor(Executor):
                 "the CPU kernel indexes at most 2³¹ numbers; use conjugate gradients"
             )
         factor_size = int(table[_FACTOR_SIZE])
+        is_shared = [x for t in range(len(pattern.slots)) for x in pattern.is_shared(t)]
+        table = np.append(table, np.array([len(is_shared), *is_shared], np.int32))
         if pattern.padded:
             table = np.append(
                 table, np.zeros(_capacity(len(table), pattern, 8) - len(table), np.int32)
@@ -72,33 +75,36 @@ class NativeExecutor(Executor):
         scalar = jax.ShapeDtypeStruct((), factor.diagonal.dtype)
         return native.call("log_determinant", [scalar], self.table, factor.data)[0]
 
-    def invert(self, factor: Factorization) -> list[Array]:
-        return native.call("invert", _element_shapes(factor.matrix), self.table, factor.data)
+    def invert(self, factor: Factorization) -> list[Elements]:
+        return self._invert(factor, [])
 
-    def invert_along(self, factor: Factorization, change: Sequence[Array]) -> list[Array]:
-        moved = _buffers(BlockMatrix.of_elements(factor.matrix.layout, change))
-        return native.call(
-            "invert", _element_shapes(factor.matrix), self.table, factor.data, *moved
-        )
+    def invert_along(self, factor: Factorization, change: Sequence[Elements]) -> list[Elements]:
+        return self._invert(factor, _buffers(BlockMatrix.of_elements(factor.matrix.layout, change)))
 
-
-def _element_shapes(matrix: BlockMatrix) -> list[jax.ShapeDtypeStruct]:
-    shapes = ((extra if j is None else j).shape for j, extra in matrix.pairs)
-    return [jax.ShapeDtypeStruct((rows, n, n), matrix.dtype) for rows, _, n in shapes]
+    def _invert(self, factor: Factorization, change: list[Any]) -> list[Elements]:
+        layout, dtype = factor.matrix.layout, factor.matrix.dtype
+        sides, shapes = list(map(layout.sides, range(len(layout.slots)))), []
+        for (own, shared), index in zip(sides, layout.indices, strict=True):
+            shapes += [(len(index), len(own), len(own + shared)), (len(shared), len(shared))]
+        results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        found = native.call("invert", results, self.table, factor.data, *change)
+        parts = zip(found[::2], found[1::2], sides, strict=True)
+        return [Bordered(strip, corner, s) if s.shared else strip for strip, corner, s in parts]
 
 
 def _buffers(matrix: BlockMatrix) -> list[Any]:
-    """J, S and J's structure for each term, with an empty array for what it lacks."""
+    """For each term J, its structure, S and its corner, with an empty array for what it lacks."""
     buffers = []
-    for t, ((j, extra), like) in enumerate(zip(matrix.pairs, _element_shapes(matrix), strict=True)):
-        nothing, structure = (
-            np.zeros((len(like), 0, like.shape[2]), like.dtype),
-            np.zeros(0, np.int32),
-        )
+    for t, (j, s) in enumerate(matrix.pairs):
+        rows, _, columns = (s if j is None else j).shape
+        nothing, structure = np.zeros((rows, 0, columns), matrix.dtype), np.zeros(0, np.int32)
+        corner: Any = np.zeros((0, 0), matrix.dtype)
         if isinstance(j, SparseJacobian):
             starts = tuple(columns.start for columns in matrix.layout.columns(t))
             structure, j = _structure(j.sparsity, starts), j.stored[:, None]
-        buffers += [nothing if j is None else j, nothing if extra is None else extra, structure]
+        if isinstance(s, Bordered):
+            corner, s = s.corner, s.strip
+        buffers += [nothing if j is None else j, structure, nothing if s is None else s, corner]
     return buffers
 
 

@@ -2,10 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+
+# A border of fewer scalars, or with fewer rows or supernodes to share it, is not worth its steps.
+LEAST_BORDER = 16
 
 
 def size_class(n: int, smallest: int = 256) -> int:
@@ -17,6 +20,13 @@ def size_class(n: int, smallest: int = 256) -> int:
     if step > 8 * smallest:
         step //= 8
     return max(smallest, -(-n // step) * step)
+
+
+def shared_slots(indices: np.ndarray, sizes: Sequence[int]) -> tuple[int, ...]:
+    """The slots in which all rows name one block, if that saves enough to treat them apart."""
+    slots = np.flatnonzero((indices == indices[:1]).all(axis=0)).tolist()
+    is_worth_it = min(len(indices), sum(sizes[slot] for slot in slots)) >= LEAST_BORDER
+    return tuple(slots) if is_worth_it else ()
 
 
 def starts(counts: Any) -> np.ndarray:
@@ -48,6 +58,7 @@ class Pattern:
     # For each term, the slots whose index is traced. `indices` holds anything there, and `live`
     # whether the slot may be non-zero.
     traced: tuple[tuple[int, ...], ...] = ()
+    shared: tuple[tuple[int, ...], ...] = ()  # as in the layout
     cache: dict[Any, Any] = dataclasses.field(default_factory=dict, repr=False)
 
     def remember(self, key: str, build: Callable[[], Any]) -> Any:
@@ -55,6 +66,10 @@ class Pattern:
         if key not in self.cache:
             self.cache[key] = build()
         return self.cache[key]
+
+    def is_shared(self, term: int) -> list[bool]:
+        """For each slot."""
+        return [bool(self.shared) and k in self.shared[term] for k in range(len(self.slots[term]))]
 
     @functools.cached_property
     def group_starts(self) -> np.ndarray:

@@ -34,7 +34,8 @@ def regrouped_pattern(pattern: Pattern) -> tuple[Pattern, tuple[int | None, ...]
         blocks = np.arange(pattern.shapes[group][0], dtype=np.int32)[:, None]
         terms[t] = (group,), blocks, np.ones(blocks.shape, bool)
         summed.append(live[0])
-    return Pattern(pattern.shapes, *zip(*terms, strict=True)), tuple(summed)
+    slots, indices, lives = zip(*terms, strict=True)
+    return Pattern(pattern.shapes, slots, indices, lives, shared=pattern.shared), tuple(summed)
 
 
 @jax.tree_util.register_dataclass
@@ -67,13 +68,14 @@ class RegroupingExecutor(Executor):
                 )
                 slots[t], indices[t] = (group,), jnp.arange(count, dtype=np.int32)[:, None]
         return BlockMatrix(
-            Layout(layout.shapes, tuple(slots), tuple(indices)), *zip(*pairs, strict=True)
+            Layout(layout.shapes, tuple(slots), tuple(indices), shared=layout.shared),
+            *zip(*pairs, strict=True),
         )
 
     def _inner_factor(self, factor: Factorization) -> Factorization:
         return factor._replace(executor=self.inner, matrix=self._regrouped(factor.matrix))
 
-    def _by_row(self, layout: Layout, elements: list[Array]) -> list[Array]:
+    def _by_row(self, layout: Layout, elements: list[Any]) -> list[Any]:
         """Give each row of a summed term its block's element."""
         for t, slot in enumerate(self.summed):
             if slot is not None:
@@ -93,10 +95,10 @@ class RegroupingExecutor(Executor):
     def log_determinant(self, factor: Factorization) -> Array:
         return self.inner.log_determinant(factor)
 
-    def invert(self, factor: Factorization) -> list[Array]:
+    def invert(self, factor: Factorization) -> list[Any]:
         return self._by_row(factor.matrix.layout, self.inner.invert(self._inner_factor(factor)))
 
-    def invert_along(self, factor: Factorization, change: Sequence[Array]) -> list[Array]:
+    def invert_along(self, factor: Factorization, change: Sequence[Any]) -> list[Any]:
         layout = factor.matrix.layout
         moved = [
             extra for _, extra in self._regrouped(BlockMatrix.of_elements(layout, change)).pairs

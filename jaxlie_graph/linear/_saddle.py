@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..arrays import matvec
 from ..batching import vary_like
+from ..rows import Jacobian, entry_sums, scaled_entries, times, transposed_times
 from ._choice import on_platform
 from ._executor import Executor
 from ._matrix import BlockMatrix
@@ -32,18 +32,18 @@ class Saddle:
     """[H Aᵀ; A 0], with A's rows in the last terms of the layout. Rows of A may be redundant."""
 
     hessian: BlockMatrix  # those last terms have S only
-    constraints: tuple[Array, ...]  # A (rows, m, columns), with zeros where a row is not in force
+    constraints: tuple[Jacobian, ...]  # A (rows, m, columns), zero where a row is not in force
 
     def rows(self, x: Array) -> list[Array]:
         """A x."""
         gathered = self.hessian.layout.gather(x)[len(self.hessian.terms) - len(self.constraints) :]
-        return list(map(matvec, self.constraints, gathered))
+        return list(map(times, self.constraints, gathered))
 
     def columns(self, multipliers: Sequence[Array]) -> Array:
         """Aᵀ y."""
-        others = self.hessian.pairs[: len(self.hessian.terms) - len(self.constraints)]
-        idle = [jnp.zeros_like(jax.tree.leaves(pair)[0][:, 0]) for pair in others]
-        pulls = [matvec(a.mT, y) for a, y in zip(self.constraints, multipliers, strict=True)]
+        layout, factors = self.hessian.layout, len(self.hessian.terms) - len(self.constraints)
+        idle = layout.gather(jnp.zeros(layout.size, self.hessian.dtype))[:factors]
+        pulls = list(map(transposed_times, self.constraints, multipliers))
         return self.hessian.layout.scatter(idle + pulls, self.hessian.dtype)
 
     def __matmul__(self, pair: tuple[Array, Sequence[Array]]) -> tuple[Array, list[Array]]:
@@ -51,9 +51,7 @@ class Saddle:
 
     def penalized(self, penalties: Sequence[Array]) -> BlockMatrix:
         """H + Aᵀ diag(penalties) A."""
-        scaled = (
-            jnp.sqrt(p)[..., None] * a for p, a in zip(penalties, self.constraints, strict=True)
-        )
+        scaled = map(scaled_entries, self.constraints, map(jnp.sqrt, penalties))
         kept = self.hessian.terms[: len(self.hessian.terms) - len(self.constraints)]
         return dataclasses.replace(self.hessian, terms=(*kept, *scaled))
 
@@ -90,7 +88,7 @@ def solve_saddle(
             least_penalty, max(executor.epsilon(dtype), 1e-3 * float(jnp.finfo(dtype).eps)) ** -0.4
         )
         penalties = [
-            jnp.where((a != 0).any(-1), stiffness * w, 0.0)
+            jnp.where(entry_sums(jax.tree.map(jnp.abs, a)) != 0, stiffness * w, 0.0)
             for a, w in zip(frozen.constraints, weights, strict=True)
         ]
         matrix = frozen.penalized(penalties)

@@ -54,12 +54,14 @@ def _refined(factor: Factorization, b: Array, going: Array, strict: bool) -> Arr
     def improve(s: _Refinement) -> _Refinement:
         z = factor.solve(s.residual)
         norm = jnp.sum(s.residual * z)
-        direction = z + norm / s.norm * s.direction
+        direction = z + jnp.where(s.passes > 1, norm / s.norm, 0.0) * s.direction
         image = matrix @ direction
         curvature = jnp.sum(direction * image)
         # A direction that only rounding constrains is free, and following it would blow x up.
         constrained = curvature > (4 * eps) ** 2 * jnp.sum(scale * direction * direction)
-        length = jnp.where(constrained, norm / jnp.where(constrained, curvature, 1.0), 0.0)
+        # They start from the factor's own solution, whose free part would spoil a line search.
+        length = jnp.where(s.passes > 0, norm / jnp.where(constrained, curvature, 1.0), 1.0)
+        length = jnp.where(constrained, length, 0.0)
         x, residual = s.x + length * direction, s.residual - length * image
         misfit = jnp.linalg.norm(weights * residual) / whole
         better = misfit < s.best_misfit

@@ -14,14 +14,12 @@ import jax
 import numpy as np
 
 from ..arrays import STATIC
-from ._pattern import Pattern, ranges, starts
+from ._pattern import LEAST_BORDER, Pattern, ranges, starts
 from ._plan import Plan, flops
 from ._stages import Stage, schedule
 
 # An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
 NOWHERE = np.int32(2**30)
-# A border of fewer scalars, or with fewer rows or supernodes to share it, is not worth its steps.
-_LEAST_BORDER = 16
 
 
 class Steps(NamedTuple):
@@ -33,13 +31,10 @@ class Steps(NamedTuple):
     update: Any  # (below + border, below) tiles of the matrix, in the lower triangle only
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Targets:
+class Targets(NamedTuple):
     """Where each tile of a term's elements goes, if it is in the lower triangle."""
 
-    shared_slots: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # one block for all rows
-    own: Any  # (rows, t, t) among the other slots
+    own: Any  # (rows, t, t) among the slots that are not shared
     # Only with shared slots: (2, rows, s, t) for the tiles and for their transposes; and (s, s).
     between: Any = None
     shared: Any = None
@@ -106,8 +101,8 @@ class Tiling:
         from_end = key_start[supernode + 1] - np.arange(len(keys))
         in_run = (n - keys % max(n, 1) == from_end) & (from_end <= self.below[supernode])
         runs = np.sort(np.bincount(supernode[in_run], minlength=len(self.widths)))
-        count = runs[len(runs) // 2] if len(runs) >= _LEAST_BORDER else 0
-        return np.arange(n - count if count * self.tile >= _LEAST_BORDER else n, n)
+        count = runs[len(runs) // 2] if len(runs) >= LEAST_BORDER else 0
+        return np.arange(n - count if count * self.tile >= LEAST_BORDER else n, n)
 
     @functools.cached_property
     def _above_border(self) -> np.ndarray:
@@ -173,30 +168,27 @@ class Tiling:
             *(x.reshape(*stage.piece.shape, *x.shape[1:]).astype(np.int32) for x in tables)
         )
 
-    def _targets(self, slots: tuple[int, ...], positions: np.ndarray) -> Targets:
+    def _targets(self, term: int, positions: np.ndarray) -> Targets:
         """For a term whose rows' blocks are at these positions (rows, slots), or at −1."""
-        sizes, last = [self.pattern.shapes[group][1] for group in slots], positions.max(axis=0)
-        is_one = ((positions == last) | (positions < 0)).all(axis=0) & (last >= 0)
-        shared = np.flatnonzero(is_one).tolist()
-        if min(len(positions), sum(sizes[k] for k in shared)) < _LEAST_BORDER:
-            shared = []
+        sizes = [self.pattern.shapes[group][1] for group in self.pattern.slots[term]]
+        shared, last = np.flatnonzero(self.pattern.is_shared(term)).tolist(), positions.max(axis=0)
 
         def tiles_of(chosen: list[int], at: np.ndarray) -> np.ndarray:
             each = (self._block_tiles(at[:, k], sizes[k]) for k in chosen)
             return np.hstack([np.zeros((len(at), 0), np.int64), *each])
 
-        own = tiles_of([k for k in range(len(slots)) if k not in shared], positions)
+        own = tiles_of([k for k in range(len(sizes)) if k not in shared], positions)
         if not shared:
-            return Targets((), self._pairs(own))
+            return Targets(self._pairs(own))
         a, b = tiles_of(shared, positions)[:, :, None], own[:, None]
         between = np.stack([self._locate(a, b), self._locate(b, a)])
         common = self._pairs(tiles_of(shared, last[None])[0])
-        return Targets(tuple(shared), self._pairs(own), between, common)
+        return Targets(self._pairs(own), between, common)
 
     def tables(self) -> Tables:
         pattern, plan, tile = self.pattern, self.plan, self.tile
         position = plan.positions(pattern)
-        terms = map(self._targets, pattern.slots, (position[blocks] for blocks in pattern.blocks))
+        terms = (self._targets(t, position[blocks]) for t, blocks in enumerate(pattern.blocks))
 
         n = int(self.start[-1])
         sources = np.full((n + 1) * tile, NOWHERE)  # with a spare tile of zeros

@@ -13,7 +13,9 @@ from jax import Array, lax
 
 from ..arrays import PyTree, einsum, matmul
 from ..batching import reshaped, vary_like
+from ._elements import Elements, bordered
 from ._executor import Decomposition, Executor, Factorization, damping_shift
+from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
 from ._pattern import ranges, starts
 from ._tiles import NOWHERE, Steps, Tables, Targets
@@ -147,7 +149,7 @@ class XlaExecutor(Executor):
         First for the slots that each row has its own block in, and then for the shared ones.
         """
         sizes = np.array([layout.shapes[group][1] for group in layout.slots[term]])
-        is_shared, found = np.isin(np.arange(len(sizes)), self.tables.terms[term].shared_slots), []
+        is_shared, found = np.array([layout.is_shared(term, k) for k in range(len(sizes))]), []
         for chosen in (sizes[~is_shared], sizes[is_shared]):
             first = starts(chosen + -chosen % self.tables.tile)
             found.append((ranges(first[:-1], chosen), int(first[-1])))
@@ -155,7 +157,7 @@ class XlaExecutor(Executor):
 
     def _with_term(self, tiles: Array, matrix: BlockMatrix, term: int) -> Array:
         targets, (mine, common) = self.tables.terms[term], self._tiled_columns(matrix.layout, term)
-        own, shared = matrix.layout.split_columns(term, targets.shared_slots)
+        own, shared = matrix.layout.sides(term)
 
         def as_tiles(elements: Array, *places: tuple[np.ndarray, int]) -> Array:
             for axis, (columns, count) in enumerate(places, 1):
@@ -167,12 +169,12 @@ class XlaExecutor(Executor):
             return _tile(elements, self.tables.tile)
 
         if own:
-            tiles = _add(tiles, targets.own, as_tiles(matrix.elements(term, own), mine, mine))
+            tiles = _add(tiles, targets.own, as_tiles(matrix.between(term, own, own), mine, mine))
         if own and shared:
-            between = as_tiles(matrix.elements(term, shared, own), common, mine)
+            between = as_tiles(matrix.between(term, shared, own), common, mine)
             tiles = _add(tiles, targets.between, jnp.stack([between, between.mT]))
         if shared:
-            summed = as_tiles(matrix.summed_elements(term, shared)[None], common, common)
+            summed = as_tiles(matrix.corner(term, shared)[None], common, common)
             tiles = _add(tiles, targets.shared[None], summed)
         return tiles
 
@@ -211,7 +213,7 @@ class XlaExecutor(Executor):
         logs = (jnp.log(jnp.diagonal(inverse, 0, -2, -1)).sum() for inverse, _ in factor.data)
         return -2.0 * sum(logs, jnp.zeros((), factor.diagonal.dtype))
 
-    def invert(self, factor: Factorization) -> list[Array]:
+    def invert(self, factor: Factorization) -> list[Elements]:
         tables, tile = self.tables, self.tables.tile
         tiles = jnp.zeros((tables.matrix_tiles, tile, tile), factor.diagonal.dtype)
         stages = list(zip(tables.stages, factor.data, strict=True))
@@ -224,19 +226,16 @@ class XlaExecutor(Executor):
             in_lower = (below != NOWHERE)[..., None, None]
             return _untile(jnp.where(in_lower, _read(tiles, below), _read(tiles, above).mT))
 
-        def elements(term: int, targets: Targets) -> Array:
-            layout, whole = factor.matrix.layout, read(targets.own, targets.own.mT)
-            (columns, count), (common, _) = self._tiled_columns(layout, term)
-            if targets.shared_slots:
-                between, shared = read(*targets.between), targets.shared[None]
-                # Rows whose slot is not live get these too, beside their columns of zeros.
-                corner = jnp.broadcast_to(
-                    read(shared, shared.mT), (len(whole), *[between.shape[1]] * 2)
-                )
-                whole = jnp.block([[whole, between.mT], [between, corner]])
-                order = np.argsort(np.concatenate(layout.split_columns(term, targets.shared_slots)))
-                columns = np.concatenate([columns, count + common])[order]
-            is_whole = np.array_equal(columns, np.arange(whole.shape[1]))
-            return whole if is_whole else whole[:, columns][:, :, columns]
+        def elements(term: int, targets: Targets) -> Elements:
+            layout = factor.matrix.layout
+            mine, common = (
+                as_index(tuple(x.tolist())) for x, _ in self._tiled_columns(layout, term)
+            )
+            own = read(targets.own, targets.own.mT)[:, mine][:, :, mine]
+            if targets.shared is None:
+                return own
+            between = read(*targets.between)[:, common][:, :, mine]
+            corner = read(targets.shared[None], targets.shared.T[None])[0, common][:, common]
+            return bordered(own, between, corner, layout.sides(term))
 
         return list(itertools.starmap(elements, enumerate(tables.terms)))

@@ -280,8 +280,10 @@ class Scalarizer:
     def _scan(self, eqn: Any, *xs: Value) -> list[Value] | None:
         if (scan := scan_of(eqn)) is None:
             return None
-        record = _loops.unrolled if _loops.is_short(scan) else _loops.kept
-        return record(self, scan, eqn, list(xs))
+        if _loops.is_short(scan):
+            return _loops.unrolled(self, scan, eqn, list(xs))
+        self.equations += scan.length  # its arrays may be long, but XLA cannot run along them
+        return _loops.kept(self, scan, eqn, list(xs))
 
     def _indexed(self, eqn: Any, *xs: Any) -> list[Value]:
         access, aval = access_of(eqn), eqn.invars[0].aval

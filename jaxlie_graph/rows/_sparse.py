@@ -164,3 +164,25 @@ def only_columns(j: Jacobian, kept: Any) -> Jacobian:
     if not isinstance(j, SparseJacobian):
         return jnp.where(kept[..., None, :], j, 0.0)
     return SparseJacobian(jnp.where(picked(kept, j.sparsity.columns), j.stored, 0.0), j.sparsity)
+
+
+def only_entries(j: Jacobian, kept: Any) -> Jacobian:
+    """With zeros in the entries of the error that the booleans (..., m) do not mark."""
+    if not isinstance(j, SparseJacobian):
+        return jnp.where(kept[..., None], j, 0.0)
+    return SparseJacobian(jnp.where(picked(kept, j.sparsity.entries), j.stored, 0.0), j.sparsity)
+
+
+def scaled_entries(j: Jacobian, scales: Array) -> Jacobian:
+    """diag(scales) J."""
+    if not isinstance(j, SparseJacobian):
+        return scales[..., None] * j
+    return SparseJacobian(picked(scales, j.sparsity.entries) * j.stored, j.sparsity)
+
+
+def stored_like(j: Array, like: Jacobian) -> Jacobian:
+    """One row's dense Jacobian, with only the numbers that the other stores."""
+    if not isinstance(like, SparseJacobian):
+        return j
+    places = like.sparsity.entries * j.shape[1] + like.sparsity.columns
+    return SparseJacobian(picked(j.ravel(), places), like.sparsity)

@@ -203,7 +203,10 @@ class _Loop:
             merit.penalty(here.functions) - merit.penalty(there.functions)
         )
         finite = jnp.stack(
-            [jnp.isfinite(x).all() for x in (decrease, there.gradient, *there.slopes)]
+            [
+                jnp.isfinite(x).all()
+                for x in jax.tree.leaves((decrease, there.gradient, there.slopes))
+            ]
         ).all()
         # Where the merit is flat to rounding, the model knows better.
         blind = (

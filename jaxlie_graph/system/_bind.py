@@ -28,6 +28,7 @@ from ..graph import (
     whitener_of,
 )
 from ..groups import as_own, as_type, is_curved, same_type, tangent_size, warn_of_flat_groups
+from ..linear import shared_slots
 from ..messages import type_name
 from ._term import Row, Term
 
@@ -156,7 +157,9 @@ def _term(
         # A user's may hold a loop, which reverse mode cannot pass.
         in_reverse=kind_of(factor) is not None and 3 * size <= tangent_size(variables),
     )
-    return Term(names, index, row, kind_of(factor))
+    sizes = list(map(tangent_size, variables))
+    shared_by_rows = () if structure_of(factor).traced else shared_slots(index, sizes)
+    return Term(names, index, row, kind_of(factor), shared_by_rows)
 
 
 def _as_taken(factor: Factor, variables: list[PyTree]) -> list[PyTree]:

@@ -85,10 +85,7 @@ class Constrained:
 
     def second_order(self, values: Values, multipliers: Sequence[Array]) -> list[SecondOrder]:
         """Of every term, factors first. A constraint's S is that of λᵀ function."""
-        return [
-            term.map(_derivatives.second_order, values, live, weights, kernel=self.system.kernel)
-            for term, live, weights in self._weighted(multipliers)
-        ]
+        return self.system.second_order(values, [own for *_, own in self._weighted(multipliers)])
 
     def _weighted(self, multipliers: Sequence[Array]) -> Iterator[tuple[Term, Array, Any]]:
         pairs = zip(self.kinds, multipliers, strict=True)

@@ -180,8 +180,8 @@ def _differences(function: Function, variables: Variables) -> Array:
 class SecondOrder(NamedTuple):
     cost: Array
     error: Array  # whitened and reweighted, as J is
-    jacobian: Array
-    second: Array  # S
+    jacobian: Jacobian
+    second: Any  # S: for one row a matrix, and for a term `Elements`
 
 
 def _error_and_pull(row: Row, force: Array, variables: Variables) -> tuple[Array, Array]:
@@ -253,9 +253,13 @@ def second_order(
         weight = _loss_weight(row, squared)
         error, jacobian = weight * error, weight * jacobian
     columns = _live_columns(variables, live)
+    stored: Jacobian = jacobian
+    if rows.is_wide(*jacobian.shape):
+        like = jax.eval_shape(lambda: _with_jacobian(row, row.whitened_error, variables)[1])
+        stored = rows.stored_like(jacobian, like)
     return SecondOrder(
         row.cost_of(squared),
         row.masked(error),
-        jnp.where(columns[None], jacobian, 0.0),
+        rows.only_columns(stored, columns),
         jnp.where(columns[:, None] & columns[None], second, 0.0),
     )

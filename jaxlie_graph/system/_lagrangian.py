@@ -7,9 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import matvec, short_sum
 from ..graph import Bounds, Values
-from ..linear import BlockMatrix, Layout, Saddle
+from ..linear import BlockMatrix, Elements, Layout, Saddle, only_among
+from ..rows import (
+    Jacobian,
+    column_sums,
+    only_columns,
+    only_entries,
+    squared,
+    times,
+    transposed_times,
+)
 from ._constraints import Constrained
 
 # An entry of a constraint whose slope is below this share of its row's steepest is not scaled up
@@ -21,10 +29,10 @@ class Lagrangian(NamedTuple):
     cost: Array
     gradient: Array  # of the cost
     diagonal: Array  # of its JᵀJ
-    jacobians: tuple[Array, ...]  # of the factors
-    seconds: tuple[Array, ...]  # S of the factors, then of the constraints
+    jacobians: tuple[Jacobian, ...]  # of the factors
+    seconds: tuple[Elements, ...]  # S of the factors, then of the constraints
     functions: tuple[Array, ...]  # for each constraint's term (rows, m)
-    slopes: tuple[Array, ...]  # their Jacobians; zero for bounds, which are not penalised
+    slopes: tuple[Jacobian, ...]  # their Jacobians; zero for bounds, which are not penalised
 
 
 @jax.jit
@@ -39,11 +47,11 @@ def lagrangian(problem: Constrained, values: Values, multipliers: Sequence[Array
         jax.tree.map(jnp.zeros_like, term) if kind is Bounds else term
         for term, kind in zip(terms[problem.split :], problem.kinds, strict=True)
     ]
-    idle = [jnp.zeros_like(term.jacobian[:, 0]) for term in constraints]
+    idle = layout.gather(jnp.zeros(layout.size, dtype))[problem.split :]
     return Lagrangian(
         sum((term.cost.sum() for term in factors), jnp.zeros((), dtype)),
-        layout.scatter([matvec(t.jacobian.mT, t.error) for t in factors] + idle, dtype),
-        layout.scatter([short_sum(t.jacobian * t.jacobian, 1) for t in factors] + idle, dtype),
+        layout.scatter([transposed_times(t.jacobian, t.error) for t in factors] + idle, dtype),
+        layout.scatter([column_sums(squared(t.jacobian)) for t in factors] + idle, dtype),
         tuple(term.jacobian for term in factors),
         tuple(term.second for term in factors + constraints),
         tuple(term.error for term in constraints),
@@ -57,13 +65,11 @@ def saddle_of(
     """The KKT matrix over the `free` unknowns. `curved` says for each term whether its S counts."""
     columns = layout.gather(free)
     counts = jnp.broadcast_to(jnp.asarray(curved), len(columns))
-    jacobians = [jnp.where(c[:, None], j, 0.0) for j, c in zip(at.jacobians, columns, strict=False)]
-    seconds = [
-        jnp.where(counts[t] & c[:, None] & c[:, :, None], at.seconds[t], 0.0)
-        for t, c in enumerate(columns)
-    ]
-    own = zip(at.slopes, in_force, columns[len(jacobians) :], strict=True)
-    slopes = tuple(jnp.where(on[:, :, None] & c[:, None], a, 0.0) for a, on, c in own)
+    jacobians = list(map(only_columns, at.jacobians, columns))
+    seconds = [only_among(at.seconds[t], counts[t] & c) for t, c in enumerate(columns)]
+    slopes = tuple(
+        map(only_columns, map(only_entries, at.slopes, in_force), columns[len(jacobians) :])
+    )
     return Saddle(BlockMatrix(layout, (*jacobians, *[None] * len(slopes)), tuple(seconds)), slopes)
 
 
@@ -81,15 +87,15 @@ def compliances(layout: Layout, at: Lagrangian) -> list[Array]:
     Its reciprocal is a penalty that is as stiff as the cost, however the constraint is scaled.
     """
     spreads = layout.gather(1.0 / metric_of(at))[len(at.jacobians) :]
-    each = (matvec(a * a, spread) for a, spread in zip(at.slopes, spreads, strict=True))
+    each = (times(squared(a), spread) for a, spread in zip(at.slopes, spreads, strict=True))
     return list(map(_not_too_stiff, each, at.functions))
 
 
 def _not_too_stiff(compliance: Array, function: Array) -> Array:
     """An entry with a faint slope but a large value is at a turning point, not in small units."""
-    softest, squared = compliance.max(axis=1, keepdims=True), function * function
-    largest = jnp.maximum(squared.max(axis=1, keepdims=True), softest)
-    share = squared / jnp.where(largest > 0, largest, 1.0)
+    softest, size = compliance.max(axis=1, keepdims=True), function * function
+    largest = jnp.maximum(size.max(axis=1, keepdims=True), softest)
+    share = size / jnp.where(largest > 0, largest, 1.0)
     return jnp.maximum(compliance, softest * jnp.maximum(share, _FAINTEST_ENTRY**2))
 
 
@@ -99,4 +105,6 @@ def weights_of(compliance: Sequence[Array]) -> list[Array]:
 
 def reaches(layout: Layout, at: Lagrangian, sizes: Array) -> list[Array]:
     """For each entry of each constraint, how much it changes if each value does by its own size."""
-    return list(map(matvec, map(jnp.abs, at.slopes), layout.gather(sizes)[len(at.jacobians) :]))
+    return list(
+        map(times, jax.tree.map(jnp.abs, at.slopes), layout.gather(sizes)[len(at.jacobians) :])
+    )

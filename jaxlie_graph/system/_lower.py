@@ -90,7 +90,15 @@ def lower(
 
     shapes = tuple(zip(counts, (tangent_size(one_row(x)) for x in used.values()), strict=True))
     factors = tuple((s.variables, s.indices, s.traced) for s in structures)
-    pattern = _pattern(tuple(used), shapes, factors, tuple(sizes), fixed_of(graph), pad)
+    pattern = _pattern(
+        tuple(used),
+        shapes,
+        factors,
+        tuple(sizes),
+        fixed_of(graph),
+        pad,
+        tuple(term.shared for term in terms),
+    )
     if prune:
         pairs = zip(pattern.live, terms, strict=True)
         live = tuple(
@@ -113,6 +121,7 @@ def _pattern(
     sizes: tuple[int, ...],
     fixed: Fixed,
     padded: bool,
+    shared: tuple[tuple[int, ...], ...],
 ) -> Pattern:
     """Cached by content; the pattern in turn holds its plan."""
     free = [~fixed_mask(fixed, name, count) for name, (count, _) in zip(names, shapes, strict=True)]
@@ -123,7 +132,9 @@ def _pattern(
         live.append(np.stack([free[g][i] for g, i in zip(groups, indices[-1].T, strict=True)], 1))
         live[-1][:, list(traced)] = [free[groups[slot]].any() for slot in traced]
         live[-1][len(table.array) :] = False
-    return Pattern(shapes, slots, tuple(indices), tuple(live), padded, tuple(f[2] for f in factors))
+    return Pattern(
+        shapes, slots, tuple(indices), tuple(live), padded, tuple(f[2] for f in factors), shared
+    )
 
 
 def _free_slots(pattern: Pattern, terms: list[Term], used: Values, fixed: Fixed) -> tuple[Any, ...]:

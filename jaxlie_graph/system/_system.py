@@ -16,6 +16,8 @@ from ..groups import is_manifold, parts, retract, tangent_size
 from ..linear import BlockMatrix, Executor, Layout, add_at
 from ..rows import Jacobian, map_rows
 from . import _derivatives
+from ._derivatives import SecondOrder
+from ._hessian import second_order
 from ._magnitudes import magnitudes
 from ._term import Row, Term
 
@@ -51,7 +53,8 @@ class System:
     @property
     def layout(self) -> Layout:
         slots = tuple(tuple(map(self.names.index, term.variables)) for term in self.terms)
-        return Layout(self.shapes, slots, tuple(term.index for term in self.terms), self.axis_name)
+        indices, shared = zip(*((term.index, term.shared) for term in self.terms), strict=True)
+        return Layout(self.shapes, slots, indices, self.axis_name, shared)
 
     def live(self) -> list[Array]:
         pairs = zip(self.terms, self.free, strict=True)
@@ -88,10 +91,17 @@ class System:
         gradients = self._map_live(_derivatives.gradient, values)
         return self.layout.scatter(gradients, gradients[0].dtype)
 
+    def second_order(self, values: Values, weights: Sequence[Array | None]) -> list[SecondOrder]:
+        """Of each term. Where it has `weights` (rows, m), S is the Hessian of weightsᵀ error."""
+        parts = enumerate(zip(self.terms, self.live(), weights, strict=True))
+        return [
+            second_order(term, self.layout.sides(t), values, live, own, self.kernel)
+            for t, (term, live, own) in parts
+        ]
+
     def hessian(self, values: Values) -> BlockMatrix:
-        _, _, jacobians, seconds = zip(
-            *self._map_live(_derivatives.second_order, values), strict=True
-        )
+        found = self.second_order(values, [None] * len(self.terms))
+        _, _, jacobians, seconds = zip(*found, strict=True)
         return BlockMatrix(self.layout, jacobians, seconds)
 
     def require_second_derivatives(self, values: Values) -> None:

@@ -88,20 +88,23 @@ class Term:
     index: Any  # (rows, variables)
     row: Row
     kind: FactorKind | None = dataclasses.field(default=None, metadata=STATIC)
+    # the slots of a wide variable that is the same one in all rows
+    shared: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def error_size(self) -> int:
         return self.row.size
 
     def gather(self, values: Values) -> list[PyTree]:
-        """Each slot's value for every row; or once, where the variable has a single row."""
+        """Each slot's value for every row; or once, if it is shared or its variable has one row."""
 
-        def rows(leaf: Any, index: Any) -> Any:
+        def rows(leaf: Any, slot: int) -> Any:
+            index = self.index[:1, slot] if slot in self.shared else self.index[:, slot]
             return leaf if len(leaf) == 1 else take(leaf, index)
 
         return [
-            jax.tree.map(functools.partial(rows, index=self.index[:, k]), values[name])
-            for k, name in enumerate(self.variables)
+            jax.tree.map(functools.partial(rows, slot=slot), values[name])
+            for slot, name in enumerate(self.variables)
         ]
 
     def map(

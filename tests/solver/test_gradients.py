@@ -102,6 +102,16 @@ def test_gradients_match_central_differences(group, backend, mode, fixed):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
+def test_a_free_gauge_costs_the_gradient_no_digits():
+    free, anchored = (
+        jax.jit(jax.vmap(jax.jacrev(outputs_of(jg.SE2, lm(**TIGHT), fixed, True))))
+        for fixed in (False, True)
+    )
+    points = np.random.default_rng(0).normal(0, 0.02, (50, 6))
+    close(free(points), anchored(points), atol=1e-6)
+
+
 def test_gradient_over_the_graph_itself_with_a_masked_nan_and_a_spare_row():
     graph = jg.Graph(
         [

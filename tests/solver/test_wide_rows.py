@@ -3,6 +3,8 @@
 The reference is the same problem written out as one dense vector of errors.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +45,13 @@ def mismatch(angles, stretch, seen):
 BONE = jg.SE2.exp(np.array([0.3, 0.0, 0.0], np.float32))
 RNG = np.random.default_rng(0)
 TRUTH = 0.5 * np.sin(T[:, None] / 9 + RNG.uniform(0, 6, JOINTS))
+NOISE = RNG.normal(0, 0.01, (FRAMES, 7, 2))
 START = {"q": 0.8 * TRUTH, "stretch": np.ones((1, 21))}
 
 
 @pytest.fixture(scope="module")
 def seen():
-    return np.asarray(jax.vmap(markers)(TRUTH)) + RNG.normal(0, 0.01, (FRAMES, 7, 2))
+    return np.asarray(jax.vmap(markers)(TRUTH)) + NOISE
 
 
 def graph(seen, fixed=(), extra=(), **options):
@@ -95,10 +98,11 @@ SOLVERS = [
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_optimum(seen, optimum, solver):
+    solver = dataclasses.replace(solver, tolerance=1e-12)
     solution = jax.jit(lambda seen: jg.solve(graph(seen), START, solver))(seen)
     assert solution.converged
-    close(solution.cost, optimum.cost, rtol=1e-6)
-    close(flat(solution.values), optimum.x, atol=1e-3)
+    close(solution.cost, optimum.cost, atol=1e-11)
+    close(flat(solution.values), optimum.x, atol=1e-4)
 
 
 def test_only_what_may_not_be_zero_is_stored(seen):
@@ -189,25 +193,56 @@ def test_with_bounds(seen):
 
 def test_marginalising_all_but_the_shared_variable(seen, optimum):
     belief = jg.marginalize(graph(seen), at(optimum.x), keep=[stretch[0]])
-    found = jg.covariance(jg.Graph([belief]), at(optimum.x), stretch[0])
+    found = jg.covariance(jg.Graph([belief.factor([stretch[0]])]), at(optimum.x), stretch[0])
     close(found, np.linalg.inv(optimum.jac.T @ optimum.jac)[-21:, -21:])
 
 
-def scratch_with_a_calibration(width, solver, count=600):
-    def solve(basis):
-        k = np.arange(count)
-        factor = jg.Factor(lambda x, c, b: jnp.r_[x, (b * c).sum(1) - x], [x[k], stretch[0]], basis)
-        start = {"x": jnp.ones((count, 2)), "stretch": jnp.ones((1, width))}
-        return jg.solve(jg.Graph([factor]), start, solver).cost
+def calibration(basis, extra=()):
+    """Rows with two unknowns of their own, which all see the second of two wide variables."""
+    count, _, width = basis.shape
 
-    program = jax.jit(solve).lower(jax.ShapeDtypeStruct((count, 2, width), float)).compile()
-    return program.memory_analysis().temp_size_in_bytes / (8 * count * width)
+    def error(own, shared, basis):
+        return jnp.r_[own - 1, jnp.tanh(basis @ shared) - own]
+
+    factor = jg.Factor(error, [x[np.arange(count)], stretch[1]], basis)
+    start = {"x": jnp.ones((count, 2)), "stretch": jnp.zeros((2, width))}
+    return jg.Graph([factor, jg.prior(stretch[1], np.zeros(width)), *extra]), start
 
 
-@pytest.mark.parametrize("solver", [s for k, s in enumerate(SOLVERS) if k != 2])
-def test_a_shared_variable_takes_memory_as_its_border_does(solver):
-    """A matrix of it for each row would alone be 150 of these units."""
-    assert scratch_with_a_calibration(150, solver) < 50
+def solved(basis, backend, extra=()):
+    return jg.solve(*calibration(basis, extra), lm(backend, tolerance=1e-15)).values["stretch"][1]
+
+
+def marginals(basis, backend):
+    return jg.covariance(*calibration(basis), x, linear_solver=jg.SparseCholesky(backend))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "work",
+    [
+        solved,
+        marginals,
+        pytest.param(jax.grad(lambda *given: solved(*given).sum()), marks=pytest.mark.slow),
+        pytest.param(
+            lambda *given: solved(*given, [jg.bounds(x[0], 0, 0.5)]), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_shared_variable_takes_memory_as_its_border_does(work, backend):
+    count, width = 2000, 120
+    program = jax.jit(work, static_argnums=1).lower(np.zeros((count, 2, width)), backend).compile()
+    # A matrix of it for each row would alone be `width` of these units.
+    assert program.memory_analysis().temp_size_in_bytes / (8 * count * width) < width / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_exact_hessian_of_a_shared_variable_over_many_rows(backend):
+    basis, step = np.random.default_rng(0).normal(0, [[[[0.3]]], [[[1e-5]]]], (2, 259, 2, 16))
+    both = jax.jit(jax.value_and_grad(lambda basis: solved(basis, backend).sum()))
+    expected = (both(basis + step)[0] - both(basis - step)[0]) / 2
+    close(np.sum(both(basis)[1] * step), expected, rtol=1e-5, atol=0)
 
 
 def passes(function, n):

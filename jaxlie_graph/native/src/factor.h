@@ -44,13 +44,57 @@ void assemble_sparse(const Term& term, Index row, const Index* blocks, Index own
   }
 }
 
+// Where a slot starts among all of its term's columns, and among those as shared as it is.
+struct SlotStart {
+  int64_t all = 0, alike = 0;
+  JG_INLINE SlotStart(const Plan& p, Index t, Index slot) {
+    const Index *sizes = p.slot_sizes + p.slot_start[t], *shared = p.slot_shared + p.slot_start[t];
+    for (Index k = 0; k < slot; ++k) all += sizes[k], alike += shared[k] == shared[slot] ? sizes[k] : 0;
+  }
+};
+
+// The part of one row's element between slots a and b: at[j * over_a + i * over_b].
+template <class T>
+struct ElementPart {
+  T* at;
+  int64_t over_a, over_b;
+  bool in_corner;
+
+  JG_INLINE ElementPart(const Plan& p, const Term& term, Index t, int64_t row, Index a, Index b) {
+    const Index* shared = p.slot_shared + p.slot_start[t];
+    const SlotStart first(p, t, a), second(p, t, b);
+    in_corner = shared[a] && shared[b];
+    const Rowwise& held = in_corner ? term.corner : term.elements;
+    const int64_t width = held.width;
+    over_a = shared[a] && !in_corner ? 1 : width, over_b = shared[a] && !in_corner ? width : 1;
+    at = static_cast<T*>(const_cast<void*>(held.data)) +
+         (in_corner   ? first.alike * width + second.alike
+          : shared[a] ? (row * held.height + second.alike) * width + first.all
+                      : (row * held.height + first.alike) * width + second.all);
+  }
+};
+
+// Add what one slot's columns get from a row's element, and from the corner if it `is_first`.
+template <class T>
+void assemble_bordered(const Plan& p, const Term& term, Index t, Index row, const Index* blocks,
+                       Index own_slot, bool is_first, double* target, int64_t ld, const Scratch& work) {
+  const Index* sizes = p.slot_sizes + p.slot_start[t];
+  for (Index slot = 0; slot < p.slot_start[t + 1] - p.slot_start[t]; ++slot) {
+    if (blocks[slot] < blocks[own_slot]) continue;
+    const ElementPart<const T> part(p, term, t, row, own_slot, slot);
+    for (Index j = 0; j < sizes[own_slot] && (is_first || !part.in_corner); ++j)
+      for (Index i = 0; i < sizes[slot]; ++i)
+        target[j * ld + work.place[blocks[slot]] + i] += part.at[j * part.over_a + i * part.over_b];
+  }
+}
+
 // Add the lower triangle of every row's contribution to the columns of one block.
 template <class T>
 void assemble(const Plan& p, const Term* terms, Index block, double* panel, Index ld,
               const Scratch& work) {
   const Index size = p.size(block);
   double* target = panel + int64_t{work.place[block]} * ld;
-  Index t = 0;
+  Index t = 0, cornered_term = -1, cornered_row = 0;  // the row with which a corner is added
   for (Index e = p.incidence_start[block]; e < p.incidence_start[block + 1]; ++e) {
     const Index entry = p.incidences[e];
     while (entry >= p.term_start[t + 1]) ++t;
@@ -65,7 +109,11 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
       if (blocks[slot] >= block)
         n = add_rows<double>(work.chunks, n, width, work.place[blocks[slot]], sizes[slot]);
     }
-    if (terms[t].elements.data) {
+    const Index own_slot = p.slot_blocks + entry - blocks;
+    if (terms[t].corner.data) {
+      if (cornered_term != t && p.slot_shared[p.slot_start[t] + own_slot]) cornered_term = t, cornered_row = row;
+      assemble_bordered<T>(p, terms[t], t, row, blocks, own_slot, row == cornered_row, target, ld, work);
+    } else if (terms[t].elements.data) {
       const T* data = static_cast<const T*>(terms[t].elements.data) + int64_t{row} * width * width;
       for (Index j = 0; j < size; ++j)
         for (const Chunk* c = work.chunks; c < work.chunks + n; ++c)
@@ -73,7 +121,7 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
             target[int64_t{j} * ld + c->to + i] += data[(own + j) * width + c->from + i];
     }
     if (terms[t].structure) {
-      assemble_sparse<T>(terms[t], row, blocks, p.slot_blocks + entry - blocks, target, ld, work);
+      assemble_sparse<T>(terms[t], row, blocks, own_slot, target, ld, work);
     } else if (const Rowwise& jacobians = terms[t].jacobians; jacobians.data) {
       const double* data = widened<T>(jacobians, row, work.numbers);
       for (Index j = 0; j < size; ++j) work.columns[j] = {own + j, int64_t{j} * ld};

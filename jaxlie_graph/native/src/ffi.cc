@@ -41,6 +41,7 @@ Plan read_plan(const Table& table) {
   p.slot_start = take(terms + 1);
   p.slot_sizes = take(p.slot_start[terms]);
   p.task_ranges = take(2 * int64_t{p.tasks});
+  p.slot_shared = take(p.slot_start[terms]);
   require(p.panel[supernodes] == p.factor_size, "the plan's sizes disagree");
   return p;
 }
@@ -95,22 +96,45 @@ ffi::AnyBuffer argument(ffi::RemainingArgs& arguments, size_t k) {
   return *buffer;
 }
 
-Index term_width(const Plan& p, Index t) {
+constexpr const char* kMisshapen = "a term's shape differs from the plan's";
+
+// Of all of a term's slots, or only of those that are shared.
+Index count_columns(const Plan& p, Index t, bool only_shared = false) {
   Index width = 0;
-  for (Index k = p.slot_start[t]; k < p.slot_start[t + 1]; ++k) width += p.slot_sizes[k];
+  for (Index k = p.slot_start[t]; k < p.slot_start[t + 1]; ++k)
+    width += only_shared && !p.slot_shared[k] ? 0 : p.slot_sizes[k];
   return width;
 }
 
+// A matrix of this width for each row.
 template <class T>
 Batched<T> term_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p, Index t,
-                       int64_t width, bool square) {
+                       int64_t width) {
   const Batched<T> term(buffer, batch, 3);
   const int64_t slots = p.slot_start[t + 1] - p.slot_start[t];
-  require(term.axis(0) * slots >= p.term_start[t + 1] - p.term_start[t] && term.axis(2) == width &&
-              (!square || term.axis(1) == width || term.axis(1) == 0),
-          "a term's shape differs from the plan's");
+  require(term.axis(0) * slots >= p.term_start[t + 1] - p.term_start[t] && term.axis(2) == width, kMisshapen);
   return term;
 }
+
+// A term's symmetric matrices, as `Term` describes them.
+template <class T>
+struct ElementBuffers {
+  Batched<T> elements, corner;
+
+  ElementBuffers(const ffi::AnyBuffer& rows, const ffi::AnyBuffer& once, const Batch& batch,
+                 const Plan& p, Index t, bool may_be_empty)
+      : elements(term_buffer<T>(rows, batch, p, t, count_columns(p, t))), corner(once, batch, 2) {
+    const int64_t shared = count_columns(p, t, true);
+    const bool fit = elements.axis(1) == elements.axis(2) - shared && corner.axis(0) == shared &&
+                     corner.axis(1) == shared;
+    require(fit || (may_be_empty && !elements.size() && !corner.size()), kMisshapen);
+  }
+
+  void give_to(Term& term, int64_t m) const {
+    if (elements.size()) term.elements = {elements[m], elements.end(), Index(elements.axis(1)), Index(elements.axis(2))};
+    if (corner.size()) term.corner = {corner[m], corner.end(), Index(corner.axis(0)), Index(corner.axis(1))};
+  }
+};
 
 // How many numbers a sparse Jacobian of this structure stores. Its runs must lie in order in their slots.
 int64_t stored_numbers(const Index* at, const Index* end, const Plan& p, Index t) {
@@ -131,31 +155,30 @@ int64_t stored_numbers(const Index* at, const Index* end, const Plan& p, Index t
   return total;
 }
 
-// Each member's terms, from three arguments a term: Jacobians, elements, and the Jacobians'
-// structure, which all members share. Any may be empty.
+// Each member's terms, from four arguments a term: Jacobians, their structure, which all members
+// share, elements, and their corner. Any may be empty.
 template <class T>
 struct Terms {
   Terms(ffi::RemainingArgs& arguments, const Batch& batch, const Plan& p)
       : all(batch.members() * p.terms), entries(p.max_height) {
-    require(arguments.size() == 3 * size_t(p.terms) || arguments.size() == 0,
+    require(arguments.size() == 4 * size_t(p.terms) || arguments.size() == 0,
             "the number of terms differs from the plan's");
-    for (Index t = 0; 3 * size_t(t) < arguments.size(); ++t) {
-      const Batched<int> structure(argument(arguments, 3 * t + 2), batch, 1);
+    for (Index t = 0; 4 * size_t(t) < arguments.size(); ++t) {
+      const auto given = [&](int k) { return argument(arguments, 4 * t + k); };
+      const Batched<int> structure(given(1), batch, 1);
       const Index *first = structure.size() ? structure[0] : nullptr, *last = first + structure.size();
-      const int64_t width = term_width(p, t);
-      for (const bool square : {false, true}) {
-        const auto term = term_buffer<T>(argument(arguments, 3 * t + square), batch, p, t,
-                                         first && !square ? stored_numbers(first, last, p, t) : width, square);
-        require(!first || square || term.axis(1) == 1, "a term's shape differs from the plan's");
-        for (int64_t m = 0; m < batch.members() && term.size(); ++m) {
-          Term& member = all[m * p.terms + t];
-          (square ? member.elements : member.jacobians) =
-              Rowwise{term[m], term.end(), Index(term.axis(1)), Index(term.axis(2))};
-          member.structure = first, member.structure_end = last;
-        }
-        numbers = std::max(numbers, term.axis(1) * term.axis(2));
+      const int64_t width = count_columns(p, t);
+      const auto jacobians = term_buffer<T>(given(0), batch, p, t, first ? stored_numbers(first, last, p, t) : width);
+      require(!first || jacobians.axis(1) == 1, kMisshapen);
+      const ElementBuffers<T> symmetric(given(2), given(3), batch, p, t, true);
+      for (int64_t m = 0; m < batch.members(); ++m) {
+        Term& member = all[m * p.terms + t];
+        symmetric.give_to(member, m);
+        if (!jacobians.size()) continue;
+        member.jacobians = {jacobians[m], jacobians.end(), Index(jacobians.axis(1)), Index(jacobians.axis(2))};
+        member.structure = first, member.structure_end = last;
       }
-      entries = std::max(entries, width);
+      entries = std::max(entries, width), numbers = std::max(numbers, jacobians.axis(1) * jacobians.axis(2));
     }
   }
 
@@ -274,7 +297,7 @@ ffi::Error LogDeterminant(ffi::ThreadPool, Table table, ffi::AnyBuffer factor_in
   });
 }
 
-// Each term's elements of the inverse; or, given elements of a change, of the inverse's derivative.
+// Each term's elements of the inverse, and their corner; or, given a change, of its derivative.
 ffi::Error Invert(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in,
                   ffi::RemainingArgs change_in, ffi::RemainingRets elements_out) {
   if (elements_out.size() == 0) return ffi::Error::InvalidArgument("an inverse needs a term");
@@ -286,13 +309,13 @@ ffi::Error Invert(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in,
     const Factors factor(factor_in, batch, p);
     const bool changed = change_in.size() > 0;
     const Terms<T> change(change_in, batch, p);
-    require(elements_out.size() == size_t(p.terms), "the number of terms differs from the plan's");
-    std::vector<T*> elements(batch.members() * p.terms);
+    require(elements_out.size() == 2 * size_t(p.terms), "the number of terms differs from the plan's");
+    std::vector<Term> elements(batch.members() * p.terms);
     for (Index t = 0; t < p.terms; ++t) {
-      const auto term = term_buffer<T>(result(t), batch, p, t, term_width(p, t), true).unshared(batch);
-      require(term.axis(1) == term.axis(2), "a term's shape differs from the plan's");
-      std::fill_n(term[0], term.size() * batch.members(), zero);
-      for (int64_t m = 0; m < batch.members(); ++m) elements[m * p.terms + t] = term[m];
+      const ElementBuffers<T> buffers(result(2 * t), result(2 * t + 1), batch, p, t, false);
+      for (const Batched<T>* part : {&buffers.elements, &buffers.corner})
+        std::fill_n(part->unshared(batch)[0], part->size() * batch.members(), zero);
+      for (int64_t m = 0; m < batch.members(); ++m) buffers.give_to(elements[m * p.terms + t], m);
     }
     const int64_t workers = count_workers(pool, batch.members());
     const int64_t room = int64_t{p.factor_size} * (changed ? 3 : 1);

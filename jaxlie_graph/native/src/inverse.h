@@ -133,28 +133,29 @@ void differentiate_inverse(const Plan& p, const double* factor, const double* fa
 
 // Give each row of each term the entries among its own blocks. The others are left as they are.
 template <class T>
-void read_elements(const Plan& p, const double* inverse, T* const* elements, const Scratch& work) {
+void read_elements(const Plan& p, const double* inverse, const Term* results, const Scratch& work) {
   for (Index block = 0; block < p.blocks; ++block) {
     const Index s = p.owner[block];
     if (block == p.first[s]) place_rows(p, s, work);
     const int64_t ld = p.height[s];
     const double* source = inverse + p.panel[s] + work.place[block] * ld;
-    Index t = 0;
+    Index t = 0, cornered_term = -1, cornered_row = 0;
     for (Index e = p.incidence_start[block]; e < p.incidence_start[block + 1]; ++e) {
       while (p.incidences[e] >= p.term_start[t + 1]) ++t;
       const Index slots = p.slot_start[t + 1] - p.slot_start[t];
       const Index entry = p.incidences[e] - p.term_start[t], row = entry / slots;
       const Index* sizes = p.slot_sizes + p.slot_start[t];
       const Index* blocks = p.slot_blocks + p.term_start[t] + row * slots;
-      int64_t own = 0, width = 0;
-      for (Index slot = 0; slot < slots; width += sizes[slot++])
-        if (slot == entry % slots) own = width;
-      T* element = elements[t] + row * width * width;
-      for (Index slot = 0, from = 0; slot < slots; from += sizes[slot++])
-        for (Index j = 0; blocks[slot] >= block && j < p.size(block); ++j)
+      const Index own = entry % slots;
+      for (Index slot = 0; slot < slots; ++slot) {
+        if (blocks[slot] < block) continue;
+        const ElementPart<T> part(p, results[t], t, row, own, slot), mirror(p, results[t], t, row, slot, own);
+        if (part.in_corner && cornered_term != t) cornered_term = t, cornered_row = row;
+        for (Index j = 0; j < p.size(block) && (!part.in_corner || row == cornered_row); ++j)
           for (Index i = 0; i < sizes[slot]; ++i)
-            element[(own + j) * width + from + i] = element[(from + i) * width + own + j] =
+            part.at[j * part.over_a + i * part.over_b] = mirror.at[i * mirror.over_a + j * mirror.over_b] =
                 T(source[j * ld + work.place[blocks[slot]] + i]);
+      }
     }
   }
 }
@@ -162,13 +163,13 @@ void read_elements(const Plan& p, const double* inverse, T* const* elements, con
 // The inverse's elements or, given a `change` of the matrix, their derivative along it.
 template <class T>
 void invert(const Plan& p, const double* factor, const Term* change, double* panels,
-            T* const* elements, const Scratch& work) {
+            const Term* results, const Scratch& work) {
   select_inverse(p, factor, panels, work);
-  if (!change) return read_elements(p, panels, elements, work);
+  if (!change) return read_elements<T>(p, panels, results, work);
   double *factor_slope = panels + p.factor_size, *slope = factor_slope + p.factor_size;
   differentiate_factor<T>(p, factor, change, factor_slope, work);
   differentiate_inverse(p, factor, factor_slope, panels, slope, work);
-  read_elements(p, slope, elements, work);
+  read_elements<T>(p, slope, results, work);
 }
 
 }  // namespace

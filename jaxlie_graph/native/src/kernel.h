@@ -32,6 +32,7 @@ struct Plan {
   const Index* slot_start;       // [terms + 1] into `slot_sizes`
   const Index* slot_sizes;       // scalar columns of each slot
   const Index* task_ranges;      // pairs of supernodes [begin, end), in a topological order
+  const Index* slot_shared;      // beside `slot_sizes`: whether all rows name one block there
 
   JG_INLINE Index size(Index block) const { return column[block + 1] - column[block]; }
   JG_INLINE Index width(Index s) const { return column[first[s + 1]] - column[first[s]]; }
@@ -49,8 +50,11 @@ struct Rowwise {
 // A sparse J is a list of dense matrices, each of which has only some columns. `structure` gives for
 // each its height, its width and its number of runs, and then for each run of columns its slot, its
 // first column within that slot and its length. `jacobians` then has a height of one.
+//
+// Where slots are shared, `elements` has only the other slots' rows of the symmetric matrix. What
+// lies among the shared slots is held once, in `corner`.
 struct Term {
-  Rowwise jacobians, elements;
+  Rowwise jacobians, elements, corner;
   const Index *structure, *structure_end;
 };
 
@@ -110,7 +114,7 @@ struct Routines {
   void (*backward)(const Substitution<T>&, Index begin, Index end);
   // `panels` has room for one factor, or for three if there is a `change`.
   void (*invert)(const Plan&, const double* factor, const Term* change, double* panels,
-                 T* const* elements, const Scratch&);
+                 const Term* results, const Scratch&);
   void (*run)(const Strip<T>&);
 };
 
