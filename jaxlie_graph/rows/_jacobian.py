@@ -23,7 +23,7 @@ from ._scalarize import SEEDS
 from ._sparse import Jacobian, SparseJacobian, Sparsity, picked
 
 # A Jacobian within both bounds is too small for its zeros to repay the search for them.
-_FEW_COLUMNS, _FEW_NUMBERS = 32, 512
+_FEW_COLUMNS, _FEW_NUMBERS = 32, 250
 _DENSE = 0.5  # the share of non-zeros above which all numbers are stored
 # In passes forward: what a pass in reverse costs, and what reverse mode must save to be traced.
 _REVERSE_PASS, _REVERSE_SETUP = 3, 16

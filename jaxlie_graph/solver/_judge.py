@@ -44,6 +44,7 @@ class Point(NamedTuple):
     stretch: Array  # that over the true diagonal
     jacobians: tuple[Jacobian, ...]
     errors: tuple[Array, ...]
+    steepness: tuple[Array | None, ...]  # as in `Expansion`
     sizes: Array  # for each unknown, of the numbers that a step in it changes
 
 
@@ -207,7 +208,8 @@ class Trial:
 
         def unexplained() -> Array:
             ulp = _ROUNDINGS * self._eps * self.here.sizes.max()
-            slopes = (entry_sums(squared(j)) for j in self.here.jacobians)
+            given = zip(self.here.steepness, self.here.jacobians, strict=True)
+            slopes = (entry_sums(squared(j)) if known is None else known for known, j in given)
             pairs = zip(self.here.errors, slopes, strict=True)
             return self.total(sum(jnp.sum(e * e, where=e * e > ulp * ulp * s) for e, s in pairs))
 

@@ -33,13 +33,13 @@ _MOST_STRETCH = 1e30  # which keeps the damping finite in float32
 def _point_after(system: System, values: Values, step: Array) -> Point:
     """Under `jit`, so that each executor's loop shares one trace."""
     moved = system.retract(values, step)
-    cost, gradient, diagonal, jacobians, errors = system.expand(moved)
+    cost, gradient, diagonal, jacobians, errors, steepness = system.expand(moved)
     weights = system.weights(lax.stop_gradient(diagonal))
     stretch = jnp.where(
         weights > diagonal, jnp.minimum(weights / lax.stop_gradient(diagonal), _MOST_STRETCH), 1.0
     )
     return Point(
-        moved, cost, gradient, weights, stretch, jacobians, errors, system.magnitudes(moved)
+        moved, cost, gradient, weights, stretch, jacobians, errors, steepness, system.magnitudes(moved)
     )
 
 
@@ -127,11 +127,12 @@ class _Loop:
         stays = steps & ~decision.improved & ~decision.climbs
         # This only shows XLA that all reads of `here` come first, so that it makes no copy.
         stays &= (stepped.outcome.status == RUNNING) & ~stepped.shortcut.ok
-        return (
-            choose(steps, stepped, waiting),
-            choose(stays, here, there),
-            ~(steps & decision.retreats),
-        )
+        state, known = choose(steps, stepped, waiting), ~(steps & decision.retreats)
+        if self.executor.skips_unwanted and any(x is not None for x in here.steepness):
+            # Wide rows' Jacobians are most of the memory, and quick to find again. So the new ones
+            # overwrite the old, and a rejected step is followed by a pass that takes none.
+            return state, there, known & ~stays
+        return state, choose(stays, here, there), known
 
     def unrolled_pass(self, state: State) -> State:
         """It linearises afresh, so that a backward pass keeps only the values of each step."""

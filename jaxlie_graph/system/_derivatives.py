@@ -34,6 +34,7 @@ class RowExpansion(NamedTuple):
     jacobian: Jacobian
     # For each variable (its columns, 2): Jᵀe and the diagonal of JᵀJ, which are scattered together.
     sums: list[Array]
+    steepness: Array | None  # of a sparse J, the squared length of each entry's gradient
 
 
 def _zero_step(variables: Variables) -> Array:
@@ -124,7 +125,9 @@ def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
     )
     ends = list(itertools.accumulate(map(tangent_size, variables)))
     sums = jnp.split(jnp.stack([pull, diagonal]).T, ends[:-1])
-    return RowExpansion(row.cost_of(squared), error, jacobian, sums)
+    is_sparse = isinstance(jacobian, rows.SparseJacobian)
+    steepness = rows.entry_sums(rows.squared(jacobian)) if is_sparse else None
+    return RowExpansion(row.cost_of(squared), error, jacobian, sums, steepness)
 
 
 # What turns a row's whitened error into the scalar that is differentiated.

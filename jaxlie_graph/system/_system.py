@@ -32,6 +32,7 @@ class Expansion(NamedTuple):
     diagonal: Array  # of JᵀJ
     jacobians: tuple[Jacobian, ...]  # for each term (rows, m, columns)
     errors: tuple[Array, ...]  # for each term (rows, m); whitened and reweighted, as J is
+    steepness: tuple[Array | None, ...]  # for each term (rows, m), as in `RowExpansion`
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +72,7 @@ class System:
         return self._total([term.map(Row.cost, values, kernel=self.kernel) for term in self.terms])
 
     def expand(self, values: Values) -> Expansion:
-        costs, errors, jacobians, sums = zip(
+        costs, errors, jacobians, sums, steepness = zip(
             *self._map_live(_derivatives.expand, values), strict=True
         )
         layout, zeros = (
@@ -80,7 +81,7 @@ class System:
         )
         groups = layout.accumulate(zeros, lambda t, slot, _: sums[t][slot])
         gradient, diagonal = (layout.join([x[..., k] for x in groups]) for k in (0, 1))
-        return Expansion(self._total(costs), gradient, diagonal, jacobians, errors)
+        return Expansion(self._total(costs), gradient, diagonal, jacobians, errors, steepness)
 
     def linearize(self, values: Values) -> tuple[BlockMatrix, Array]:
         """The Gauss-Newton Hessian and the gradient."""
