@@ -33,7 +33,8 @@ def decide(solver: Solver, state: State, trial: Trial) -> Decision:
     rule, at_best = rule_of(solver), state.climb.length == 0
     improved = trial.is_usable
     if rule.rejects_steps:
-        improved &= (trial.there.cost < state.outcome.cost) & ~trial.strands_a_parameter
+        improved &= trial.there.cost < state.outcome.cost
+        improved &= ~trial.strands_a_parameter & ~trial.is_a_lucky_leap
     gain, settled = trial.gain, at_best & trial.has_settled(improved)
 
     if wants_every_digit(solver):

@@ -147,6 +147,23 @@ class Trial:
         faded = self.there.diagonal < _FADED * self.here.diagonal
         return jnp.any(leapt & faded) & (self.there.cost > self.goal)
 
+    @functools.cached_property
+    def _is_longer_than_the_values(self) -> Array:
+        """In the norm of the columns' weights, and for plain arrays alone."""
+        step = jnp.where(self.is_array, self.proposal.step, 0.0)
+        length, size = (jnp.sum(self.here.diagonal * x * x) for x in (step, self._sizes))
+        return (length > size) & (size > 0)
+
+    @property
+    def is_a_lucky_leap(self) -> Array:
+        """It is longer than the values are, and the model did not foresee where it would land.
+
+        Near a singularity, a joint angle may be thrown through many turns and into any basin at all.
+        Moré (1978) likewise starts from a region in proportion to the values, and lets it grow only
+        with a gain above 3/4.
+        """
+        return self._is_longer_than_the_values & (self.gain < _WELL_PREDICTED)
+
     @property
     def is_safe_uphill(self) -> Array:
         """Whether to go on from `there`, though it is worse.
@@ -157,7 +174,8 @@ class Trial:
         a, b = self.here.diagonal, self.there.diagonal
         same_shape = jnp.all(~self.is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a)))
         promising = self.proposal.decrease > _WORTH_A_CLIMB * self.here.cost + 100 * self.noise
-        return self.is_usable & same_shape & promising & jnp.isfinite(self.there.gradient).all()
+        is_near = same_shape & ~self._is_longer_than_the_values
+        return self.is_usable & is_near & promising & jnp.isfinite(self.there.gradient).all()
 
     @functools.cached_property
     def is_below_rounding(self) -> Array:

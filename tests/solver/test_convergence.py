@@ -100,6 +100,24 @@ def test_random_curves_end_at_stationary_points_and_never_above_their_best(solve
     assert np.abs(slopes * ends / costs[:, None])[found.converged].max() < 0.1
 
 
+def test_a_leap_that_the_model_did_not_foresee_is_rejected():
+    """Near the top of the cosine, the Gauss-Newton step is a hundred radians, and lands lower."""
+
+    def end(level):
+        factor = jg.Factor(lambda v, level: jnp.cos(v) - level, [x[0]], level)
+        return jg.solve(jg.Graph([factor]), {"x": [[0.01]]}, lm()).values["x"][0, 0]
+
+    levels = np.linspace(-0.9, 0.5, 200)
+    errors = np.cos(0.01) - levels
+    leaps = 0.01 + errors / np.sin(0.01)
+    gains = 1 - ((np.cos(leaps) - levels) / errors) ** 2
+    levels, leaps = (a[(gains > 0) & (gains < 0.7)] for a in (levels, leaps))
+    assert len(levels) > 30
+    ends = jax.jit(jax.vmap(end))(levels)
+    close(np.cos(ends), levels, atol=1e-8)
+    assert np.all(np.abs(ends - leaps) > np.pi)
+
+
 def test_a_minimum_where_the_jacobian_vanishes_is_convergence():
     graph = jg.Graph([jg.Factor(lambda v: [v[0] ** 2 + 1, 1e3 * (v[1] - 5)], [x[0]])])
     solution = jg.solve(graph, {"x": [[3.0, 0.0]]})
