@@ -98,7 +98,9 @@ class Layout:
                     rows = part(t, k, self.columns(t)[k])
                     parts.append(rows.sum(0, keepdims=True) if self.is_shared(t, k) else rows)
                     indices.append(index[: len(parts[-1]), k])
-            if parts:  # one scatter for them all, which compiles sooner
+            if len(array) == 1:
+                groups[g] = sum((rows.sum(0, keepdims=True) for rows in parts), array)
+            elif parts:  # one scatter for them all, which compiles sooner
                 groups[g] = add_at(array, jnp.concatenate(indices), jnp.concatenate(parts))
         return self.total(groups)
 

@@ -24,9 +24,10 @@ def size_class(n: int, smallest: int = 256) -> int:
 
 def shared_slots(indices: np.ndarray, sizes: Sequence[int]) -> tuple[int, ...]:
     """The slots in which all rows name one block, if that saves enough to treat them apart."""
-    slots = np.flatnonzero((indices == indices[:1]).all(axis=0)).tolist()
-    is_worth_it = min(len(indices), sum(sizes[slot] for slot in slots)) >= LEAST_BORDER
-    return tuple(slots) if is_worth_it else ()
+    if min(len(indices), sum(sizes)) < LEAST_BORDER:
+        return ()
+    slots = tuple(k for k, column in enumerate(indices.T) if (column == column[0]).all())
+    return slots if sum(sizes[slot] for slot in slots) >= LEAST_BORDER else ()
 
 
 def starts(counts: Any) -> np.ndarray:

@@ -88,7 +88,6 @@ def _ladder(largest: int, ratio: float) -> np.ndarray:
 def _choose_shapes(tree: _Tree) -> np.ndarray:
     """Split off the stage that saves the most and polish its neighbours, while that pays."""
     widths = _ladder(min(tree.widths.max(), max(_WIDEST // tree.tile, 1)), 1.4)
-    widths = np.union1d(widths, min(np.bincount(tree.widths).argmax(), widths[-1]))  # the commonest
     tallest = int((tree.widths + tree.below).max())
     heights = np.append(0, _ladder(tallest, 1.2))
 
@@ -114,13 +113,15 @@ def _choose_shapes(tree: _Tree) -> np.ndarray:
         for width in widths[-3:]:
             yield np.insert(shapes, len(shapes), (width, 0), axis=0)
 
-    best = min((tree.tightened(np.array([[width, tallest]])) for width in widths), key=tree.cost)
+    best = tree.tightened(min((np.array([[width, tallest]]) for width in widths), key=tree.cost))
     while len(best) < _MOST_STAGES:
         more = polished(min(splits(best), key=tree.cost))
         if tree.cost(more) > (1 - _WORTH_A_STAGE) * tree.cost(best):
             break
         best = more
-    return best
+    # Where most supernodes are alike, one stage of just their width may beat all of these.
+    commonest = min(np.bincount(tree.widths).argmax(), widths[-1])
+    return min(tree.tightened(np.array([[commonest, tallest]])), best, key=tree.cost)
 
 
 def _stage(tree: _Tree, width: int, below: int, member: np.ndarray, overhead: float) -> Stage:

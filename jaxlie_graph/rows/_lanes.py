@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive, primitives
 
-from ..arrays import SHORT_AXIS
 from ._jaxprs import Scan, bind, body_of, interpret, opened, primitives_in, reached_in_body, scan_of
 from ._long_arrays import fills_vectors_alone
-from ._rules import RULES, aligned_factors, parameters
+from ._rules import RULES
 from ._scalarize import IDENTITIES
 
 # The same equation serves with more axes at the end, if all its operands have them.
@@ -111,8 +110,6 @@ def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
         return [lax.broadcast_in_dim(xs[0], (*shape, *lanes), (*axes, *row_axes))]
     if (scan := scan_of(eqn)) is not None:
         return _scan(scan, eqn, xs, lanes)
-    if name == "dot_general" and (product := _short_product(eqn, xs, lanes)) is not None:
-        return [product]
     if (moved := _move(eqn, xs, each, lanes)) is not None:
         return [moved]
     return _by_vmap(eqn, xs, each, lanes)
@@ -136,21 +133,6 @@ def _scan(scan: Scan, eqn: Any, operands: list[Any], lanes: tuple[int, ...]) -> 
     unroll = eqn.params["unroll"]
     carry, ys = lax.scan(trip, spread(carry), xs, scan.length, scan.reverse, unroll)
     return carry + ys
-
-
-def _short_product(eqn: Any, xs: list[Any], lanes: tuple[int, ...]) -> Array | None:
-    """As products and sums, since a batch of tiny matrix products is slow on every device."""
-    avals, found = [var.aval for var in eqn.invars], parameters(RULES["dot_general"].function, eqn)
-    if found is None or len({aval.dtype for aval in (*avals, eqn.outvars[0].aval)}) > 1:
-        return None
-    (summed, _), _ = numbers = found["dimension_numbers"]
-    if len(summed) != 1 or avals[0].shape[summed[0]] > SHORT_AXIS or avals[0].dtype.kind != "f":
-        return None
-    a, b = (_spread(x, aval, aval.shape, lanes) for x, aval in zip(xs, avals, strict=True))
-    a, b = aligned_factors(a, b, numbers, len(lanes))
-    if not len(a):
-        return None
-    return functools.reduce(lax.add, map(jnp.multiply, jnp.unstack(a), jnp.unstack(b)))
 
 
 def _move(eqn: Any, xs: list[Any], each: list[tuple[int, ...]], lanes: tuple[int, ...]) -> Any:

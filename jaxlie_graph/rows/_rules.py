@@ -126,27 +126,17 @@ def _dot(
     precision: Any,
     preferred_element_type: Any,
 ) -> Array:
-    products = e("mul", *aligned_factors(a, b, dimension_numbers))
-    return _reduce(e, "add", products, range(len(dimension_numbers[0][0])), 0)
-
-
-def aligned_factors(a: Any, b: Any, dimension_numbers: Any, trailing: int = 0) -> tuple[Any, Any]:
-    """The operands of `dot_general`, which broadcast to its summed axes and then its result's.
-
-    Both may have `trailing` more axes, which stay last.
-    """
     summed, batch = dimension_numbers
 
-    def arrange(x: Any, side: int) -> tuple[Any, int]:
+    def arrange(x: Array, side: int) -> tuple[Array, int]:
         rest = [k for k in range(x.ndim) if k not in (*summed[side], *batch[side])]
-        return x.transpose((*summed[side], *batch[side], *rest)), len(rest) - trailing
+        return x.transpose((*summed[side], *batch[side], *rest)), len(rest)
 
     (a, rest_a), (b, rest_b) = arrange(a, 0), arrange(b, 1)
-    end, common = a.ndim - trailing, a.ndim - trailing - rest_a
-    return (
-        a.reshape((*a.shape[:end], *[1] * rest_b, *a.shape[end:])),
-        b.reshape((*b.shape[:common], *[1] * rest_a, *b.shape[common:])),
-    )
+    shared = a.ndim - rest_a
+    a = a.reshape((*a.shape, *[1] * rest_b))
+    b = b.reshape((*b.shape[:shared], *[1] * rest_a, *b.shape[shared:]))
+    return _reduce(e, "add", e("mul", a, b), range(len(summed[0])), 0)
 
 
 def _integer_pow(e: Algebra, a: Array, *, y: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..batching import choose
-from ._judge import FULL_PRECISION, Origin, Point, Trial
+from ._judge import FULL_PRECISION, Origin, Point, Trial, holds_for_all
 from ._options import Solver, Unrolled
 from ._rules import Region, rule_of
 from ._solution import Status
@@ -68,7 +68,7 @@ def _status(solver: Solver, trial: Trial, decision: Decision, releases: Array) -
         ((decision.settled & trial.is_stationary) | exact, Status.CONVERGED),
         (~trial.is_usable & cannot_reject, Status.NON_FINITE),
         (~trial.proposal.ok & cannot_reject, Status.SINGULAR),
-        (~jnp.isfinite(trial.here.gradient).all(), Status.NON_FINITE),
+        (~holds_for_all(jnp.isfinite(trial.here.gradient)), Status.NON_FINITE),
     ):
         status = jnp.where(condition, np.int32(outcome), status)
     return status

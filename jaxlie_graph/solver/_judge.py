@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..batching import if_any
@@ -58,6 +59,11 @@ class Origin(NamedTuple):
 
 def _positive(x: Array) -> Array:
     return jnp.where(x > 0, x, 1.0)
+
+
+def holds_for_all(flags: Array) -> Array:
+    """`flags.all()` as a sum, which XLA compiles into half as many kernels on a CPU."""
+    return jnp.sum(~flags, dtype=np.float32) == 0
 
 
 def gain_alone(gradient: Array, diagonal: Array) -> Array:
@@ -145,7 +151,7 @@ class Trial:
             self.is_array & (self.here.sizes > 0) & (jnp.abs(self.proposal.step) > self.here.sizes)
         )
         faded = self.there.diagonal < _FADED * self.here.diagonal
-        return jnp.any(leapt & faded) & (self.there.cost > self.goal)
+        return ~holds_for_all(~(leapt & faded)) & (self.there.cost > self.goal)
 
     @functools.cached_property
     def _is_longer_than_the_values(self) -> Array:
@@ -172,10 +178,10 @@ class Trial:
         parameters can instead leave their basin for good, and then their weights change.
         """
         a, b = self.here.diagonal, self.there.diagonal
-        same_shape = jnp.all(~self.is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a)))
+        same_shape = ~self.is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a))
         promising = self.proposal.decrease > _WORTH_A_CLIMB * self.here.cost + 100 * self.noise
-        is_near = same_shape & ~self._is_longer_than_the_values
-        return self.is_usable & is_near & promising & jnp.isfinite(self.there.gradient).all()
+        is_sound = holds_for_all(same_shape & jnp.isfinite(self.there.gradient))
+        return self.is_usable & is_sound & promising & ~self._is_longer_than_the_values
 
     @functools.cached_property
     def is_below_rounding(self) -> Array:
@@ -217,7 +223,7 @@ class Trial:
         # Next to a singularity the weights are so large that even the least damping, or the
         # factor's rounding, holds back a real force, and so keeps the promise small.
         held_back = self.least_damping * self.here.diagonal * jnp.abs(self.proposal.step)
-        is_free = jnp.all(held_back * self._sizes <= _HELD_BACK * cost)
+        is_free = holds_for_all(held_back * self._sizes <= _HELD_BACK * cost)
         return (self.proposal.full_decrease <= little) & (is_free | self._is_all_rounding)
 
     @property
@@ -253,7 +259,7 @@ class Trial:
         gain = gain_alone(self.here.gradient, self._tamed(_SUSPECT_GROWTH))
         gentle = slope <= max(_GENTLE_SLOPE, 30 * self._eps**0.5, self.tolerance**0.5) * cost
         stiff = (gain <= self.goal) & (slope <= _STIFF_SLOPE * cost)
-        return jnp.all(gentle | stiff)
+        return holds_for_all(gentle | stiff)
 
     @property
     def may_be_the_last(self) -> Array:
@@ -264,7 +270,7 @@ class Trial:
         """
         held_up = self.there.diagonal >= 0.5 * self.here.diagonal
         is_spent = gain_alone(self.there.gradient, self.there.diagonal) <= self.goal_there
-        return jnp.all(held_up & is_spent) & ~self.proposal.restrained
+        return holds_for_all(held_up & is_spent) & ~self.proposal.restrained
 
     @property
     def goal_there(self) -> Array:
