@@ -16,6 +16,8 @@ from ..rows import column_sums, squared, times, transposed_times
 from ._elements import Elements, Sides, bordered, corner_of, diagonals, part, product
 from ._gram import Columns, gram, summed_gram
 
+_FEW_SCATTERS = 3  # more into one group are joined, which costs a copy but compiles sooner
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -98,10 +100,10 @@ class Layout:
                     rows = part(t, k, self.columns(t)[k])
                     parts.append(rows.sum(0, keepdims=True) if self.is_shared(t, k) else rows)
                     indices.append(index[: len(parts[-1]), k])
-            if len(array) == 1:
-                groups[g] = sum((rows.sum(0, keepdims=True) for rows in parts), array)
-            elif parts:  # one scatter for them all, which compiles sooner
-                groups[g] = add_at(array, jnp.concatenate(indices), jnp.concatenate(parts))
+            if len(array) > 1 and len(parts) > _FEW_SCATTERS:
+                indices, parts = [jnp.concatenate(indices)], [jnp.concatenate(parts)]
+            for index, rows in zip(indices, parts, strict=True):
+                groups[g] = add_at(groups[g], index, rows)
         return self.total(groups)
 
 

@@ -83,6 +83,7 @@ class Trial:
     scale: Array  # the diagonal, or more where it lately was more
     least_damping: Array
     is_array: Array  # which unknowns belong to plain arrays, not to manifolds
+    has_arrays: bool  # whether any do
     has_points: bool
     after_rejection: Array
     total: Callable[[Any], Any]  # finishes a sum over rows
@@ -156,6 +157,8 @@ class Trial:
     @functools.cached_property
     def _is_longer_than_the_values(self) -> Array:
         """In the norm of the columns' weights, and for plain arrays alone."""
+        if not self.has_arrays:
+            return jnp.bool_(False)
         step = jnp.where(self.is_array, self.proposal.step, 0.0)
         length, size = (jnp.sum(self.here.diagonal * x * x) for x in (step, self._sizes))
         return (length > size) & (size > 0)
@@ -164,7 +167,7 @@ class Trial:
     def is_a_lucky_leap(self) -> Array:
         """It is longer than the values are, and the model did not foresee where it would land.
 
-        Near a singularity, a joint angle may be thrown through many turns and into any basin at all.
+        Near a singularity, a joint angle may be thrown through many turns, into any basin at all.
         Moré (1978) likewise starts from a region in proportion to the values, and lets it grow only
         with a gain above 3/4.
         """

@@ -7,6 +7,7 @@ so that the linearisation is compiled only once.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,10 @@ from jax import Array, lax
 
 from ..arrays import PyTree
 from ..batching import any_member, choose, if_any, vary_like
-from ..graph import Values
+from ..graph import Values, one_row
+from ..groups import is_manifold, parts
 from ..linear import BlockMatrix, Executor, damping_shift, on_platform, on_platform_lazily, refined
+from ..rows import SparseJacobian
 from ..system import System
 from ._advance import Decision, begun, decide, next_state, wants_every_digit
 from ._judge import Point, Trial
@@ -39,8 +42,22 @@ def _point_after(system: System, values: Values, step: Array) -> Point:
         weights > diagonal, jnp.minimum(weights / lax.stop_gradient(diagonal), _MOST_STRETCH), 1.0
     )
     return Point(
-        moved, cost, gradient, weights, stretch, jacobians, errors, steepness, system.magnitudes(moved)
+        moved,
+        cost,
+        gradient,
+        weights,
+        stretch,
+        jacobians,
+        errors,
+        steepness,
+        system.magnitudes(moved),
     )
+
+
+def _is_mostly_sparse(point: Point) -> bool:
+    sizes = [math.prod(j.shape) for j in point.jacobians]
+    sparse = [math.prod(j.shape) for j in point.jacobians if isinstance(j, SparseJacobian)]
+    return 2 * sum(sparse) > sum(sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +106,7 @@ class _Loop:
             scale=state.scale,
             least_damping=jnp.maximum(state.region.floor, max(NEGLIGIBLE_DAMPING, 4 * epsilon)),
             is_array=self.system.array_unknowns(here.values),
+            has_arrays=not all(map(is_manifold, parts(one_row(here.values)))),
             has_points=bool(self.system.points),
             after_rejection=state.after_rejection,
             total=self.system.layout.total,
@@ -120,7 +138,10 @@ class _Loop:
         there = _point_after(self.system, state.values, jnp.where(steps, proposal.step, 0.0))
 
         trial, decision, stepped = self._judged(state, here, proposal, there)
-        if not wants_every_digit(self.solver):
+        # Elsewhere than on the kernel, compiling a second substitution through sparse Jacobians
+        # takes longer than many of the factorisations that it would save.
+        is_sparse, on_kernel = _is_mostly_sparse(here), self.executor.skips_unwanted
+        if not wants_every_digit(self.solver) and (on_kernel or not is_sparse):
             goes_on = factors & decision.improved & (stepped.outcome.status == RUNNING)
             stepped = stepped._replace(shortcut=self._shortcut(trial, factor, goes_on))
         waiting = choose(state.started, state, begun(state, there))
@@ -128,7 +149,7 @@ class _Loop:
         # This only shows XLA that all reads of `here` come first, so that it makes no copy.
         stays &= (stepped.outcome.status == RUNNING) & ~stepped.shortcut.ok
         state, known = choose(steps, stepped, waiting), ~(steps & decision.retreats)
-        if self.executor.skips_unwanted and any(x is not None for x in here.steepness):
+        if on_kernel and is_sparse:
             # Wide rows' Jacobians are most of the memory, and quick to find again. So the new ones
             # overwrite the old, and a rejected step is followed by a pass that takes none.
             return state, there, known & ~stays
