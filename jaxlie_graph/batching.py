@@ -86,6 +86,8 @@ def _with_mesh(tree: PyTree) -> PyTree:
 
 def reshaped(x: Array, *shape: int) -> Array:
     """Under a `vmap` over an explicit mesh axis, one reshape may merge or split only one axis."""
+    if not x.size and -1 not in shape:  # which it may not reshape at all
+        return jnp.zeros(shape, x.dtype)
     return x.ravel().reshape(shape)
 
 

@@ -18,7 +18,7 @@ from jax.ad_checkpoint import checkpoint_name
 from ..arrays import PyTree
 from ..batching import vary_together
 from ._dependence import dependence
-from ._modes import NoDerivativeError, first_jaxpr, first_result, with_hard_zeros
+from ._modes import NoDerivativeError, first_result, first_traced, with_hard_zeros
 from ._scalarize import SEEDS
 from ._sparse import Jacobian, SparseJacobian, Sparsity, picked
 
@@ -75,11 +75,11 @@ def _pattern(whole: Slice, entries: int, prefers_reverse: bool) -> np.ndarray:
     function, at = whole
 
     def pushed() -> np.ndarray:
-        return dependence(first_jaxpr([lambda d: jax.jvp(function, (at,), (d,))[1]], at))
+        return dependence(first_traced([lambda d: jax.jvp(function, (at,), (d,))[1]], at)[1])
 
     def pulled() -> np.ndarray:
         like = vary_together((jnp.zeros(entries, at.dtype), at))[0]
-        return dependence(first_jaxpr([lambda y: jax.vjp(function, at)[1](y)[0]], like)).T
+        return dependence(first_traced([lambda y: jax.vjp(function, at)[1](y)[0]], like)[1]).T
 
     for way in (pulled, pushed) if prefers_reverse else (pushed, pulled):
         try:

@@ -78,6 +78,11 @@ def primitives_in(closed: Any) -> frozenset[str]:
     return _primitives[jaxpr]
 
 
+def calls_out(primitive: str) -> bool:
+    """Whether a primitive of this name runs code that JAX cannot see into."""
+    return primitive == "ffi_call" or primitive.endswith("callback")
+
+
 def pruned(closed: Any, kept: Sequence[int]) -> Any:
     """A closed jaxpr with only these results, in ascending order, and the work that they need."""
     jaxpr = opened(closed)

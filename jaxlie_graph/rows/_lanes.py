@@ -44,7 +44,11 @@ _JAX_OWN = frozenset(
     for module in (primitives, lax, lax.linalg)
     for x in vars(module).values()
     if isinstance(x, Primitive)
-).union(RULES, IDENTITIES, ["jit", "map_rows"])
+).union(
+    RULES,
+    IDENTITIES,
+    ["jit", "map_rows", "platform_index", "random_wrap", "random_unwrap", "reshard"],
+)
 
 
 def suits_rows_last(jaxpr: Any) -> bool:

@@ -15,7 +15,16 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..arrays import PyTree, matmul
-from ._jaxprs import bind, body_of, interpret, primitives_in, reached_by, reached_in_body, scan_of
+from ._jaxprs import (
+    bind,
+    body_of,
+    calls_out,
+    interpret,
+    primitives_in,
+    reached_by,
+    reached_in_body,
+    scan_of,
+)
 
 
 class NoDerivativeError(TypeError):
@@ -24,15 +33,17 @@ class NoDerivativeError(TypeError):
 
 def is_opaque(jaxpr: Any) -> bool:
     """Whether it calls what JAX cannot see into, so that its derivatives may end at the first."""
-    return any(
-        name in ("custom_vjp_call", "ffi_call") or name.endswith("callback")
-        for name in primitives_in(jaxpr)
-    )
+    return any(name == "custom_vjp_call" or calls_out(name) for name in primitives_in(jaxpr))
 
 
-def first_jaxpr(ways: Sequence[Callable[..., Any]], *arguments: Any) -> Any:
-    """The jaxpr of the first of these equal functions that JAX can trace and run."""
-    return _first(ways, lambda way: (jax.make_jaxpr(way)(*arguments),) * 2)
+def first_traced(ways: Sequence[Callable[..., Any]], *arguments: Any) -> tuple[Any, Any]:
+    """The first of these equal functions that JAX can trace and run, and its jaxpr."""
+
+    def attempt(way: Callable[..., Any]) -> tuple[Any, Any]:
+        jaxpr = jax.make_jaxpr(way)(*arguments)
+        return jaxpr, (way, jaxpr)
+
+    return _first(ways, attempt)
 
 
 def first_result(*ways: Callable[[], PyTree]) -> PyTree:

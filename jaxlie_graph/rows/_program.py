@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from ._modes import first_jaxpr, pulled_forward, pushed_in_reverse
+from ._modes import first_traced, pulled_forward, pushed_in_reverse
 from ._tape import Recording, Tape
 
 Places = tuple[int, ...]  # among a program's inputs or outputs
@@ -62,7 +62,14 @@ class Program:
     @classmethod
     def derivative(cls, ways: Sequence[Callable[..., Any]], inputs: Any, outputs: Any) -> "Program":
         """The first of these equal functions that JAX can trace."""
-        program = cls(lambda *row: jaxpr_as_fun(program.jaxpr)(*row), inputs, outputs)
+
+        def function(*row: Array) -> Any:
+            way, jaxpr = program._chosen
+            # The jaxpr was traced on no mesh, so `vmap` could not shard it over explicit axes.
+            is_explicit = any(jax.typeof(x).sharding.mesh.explicit_axes for x in row)
+            return way(*row) if is_explicit else jaxpr_as_fun(jaxpr)(*row)
+
+        program = cls(function, inputs, outputs)
         program._ways = ways
         return program
 
@@ -71,9 +78,11 @@ class Program:
 
     @functools.cached_property
     def jaxpr(self) -> Any:
-        if self._ways:
-            return first_jaxpr(self._ways, *self.inputs)
-        return jax.make_jaxpr(self.function)(*self.inputs)
+        return self._chosen[1] if self._ways else jax.make_jaxpr(self.function)(*self.inputs)
+
+    @functools.cached_property
+    def _chosen(self) -> tuple[Callable[..., Any], Any]:
+        return first_traced(self._ways, *self.inputs)
 
     def obstacle(self, rows: int, shared: frozenset[int] = frozenset()) -> str | None:
         """What keeps these rows off the tape, when all have the same `shared` inputs."""

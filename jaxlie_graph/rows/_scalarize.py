@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _cells, _loops
 from ._indexing import ACCESSES, access_of
-from ._jaxprs import bind, body_of, interpret, scan_of
+from ._jaxprs import bind, body_of, calls_out, interpret, primitives_in, scan_of
 from ._long_arrays import MOST_DENSE_WORK, is_large_product, most_nodes, product_depth
 from ._nodes import MAX_ELEMENTS, Algebra, Nodes, Numbers, Tangents, UnsupportedError
 from ._rules import RULES, Rule, parameters, select
@@ -271,6 +271,9 @@ class Scalarizer:
         """Every branch runs, as under `vmap`."""
         if set(eqn.params) != {"branches"}:
             return None
+        for name in frozenset[str]().union(*map(primitives_in, eqn.params["branches"])):
+            if name == "while" or calls_out(name):  # XLA might run it ahead, where it must not run
+                raise UnsupportedError("around a loop or a callback")
         branches = [self.evaluate(branch, xs) for branch in eqn.params["branches"]]
         return [
             self._choose(which, eqn.invars[0].aval, [var] * len(cases), cases)

@@ -88,10 +88,24 @@ def beside_the_solve(*_):
     agree(each, placed(AxisType.Explicit)[1][:1], jax.jit(each)(LENGTHS))
 
 
+def wide_rows(*_):
+    def total(lengths):
+        def error(own, shared):
+            return own * jnp.cos(shared) + jnp.sin(own[::-1]) / 9 - lengths[0] * shared - 1
+
+        x, shared = jg.Var("x")[np.arange(16)], jg.Var("shared")[0]
+        factors = [jg.Factor(error, [x, shared]), jg.prior(x, jnp.full((16, 16), lengths[1]))]
+        start = {"x": jnp.zeros((16, 16)), "shared": jnp.zeros((1, 16))}
+        return jg.solve(jg.Graph(factors), start, SOLVER).values["shared"].mean()
+
+    each = jax.vmap(jax.value_and_grad(total))
+    agree(each, placed(AxisType.Explicit)[1][:1], jax.jit(each)(LENGTHS))
+
+
 one_device = jax.tree.leaves(jax.jit(members)(LENGTHS, GAINS))
 assert all(np.abs(x).max() > 1e-3 for x in one_device)
 checks = explicit_axes, shard_map, automatic_axes, vmap_of_grad_in_shard_map, beside_the_solve
-for check in checks:
+for check in (*checks, wide_rows):
     if check.__name__ in sys.argv[2:] or not sys.argv[2:]:
         check(*one_device)
         print(check.__name__, "agrees", flush=True)

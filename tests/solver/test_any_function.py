@@ -106,6 +106,18 @@ def test_twenty_rows_of_another_library(decay, backend):
     close(root(decay, 0.5, lm(backend), rows=20), np.full(20, LOG_2), atol=1e-7)
 
 
+@pytest.mark.parametrize("checks_the_row", [False, True])
+def test_a_check_of_what_all_rows_share_does_not_fire(checks_the_row):
+    equinox = pytest.importorskip("equinox")
+
+    def error(x, gain):
+        product = equinox.error_if(x if checks_the_row else gain, gain > 99, "the gain is too high")
+        return jnp.exp(-product * (gain if checks_the_row else x)) - 0.5
+
+    graph = jg.Graph([jg.Factor(error, [r[np.arange(5)]], shared=(1.0,))])
+    close(jg.solve(graph, {"r": np.ones(5)}, lm()).values["r"], LOG_2, atol=1e-7)
+
+
 def test_a_check_that_fails_still_fires():
     with pytest.raises(Exception, match="the rate is too high"):
         root(lambda x: checked(x + 99), 0.5, lm()).block_until_ready()

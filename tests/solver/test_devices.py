@@ -32,7 +32,7 @@ def test_eight_devices():
 @pytest.mark.parametrize("backend", ["auto", "xla"])
 def test_a_users_own_mesh(backend):
     done = run_python(SCRIPT.with_name("mesh_checks.py"), backend, JAX_NUM_CPU_DEVICES="4")
-    assert done.stdout.count("agrees") == 5
+    assert done.stdout.count("agrees") == 6
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Ordinary JAX programs around a solve, and one verdict on both executors."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +53,15 @@ def test_a_failed_member_that_the_loss_leaves_out_adds_nothing(derivative):
     assert isinstance(derivative, jg.Unrolled) or np.isnan(slope(2.0, True))
 
 
+@pytest.fixture
+def small_heap():
+    """The check for leaks collects garbage after each trace, over all that earlier tests left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("small_heap")
 def test_a_healthy_solve_under_jaxs_checks():
     with (
         jax.enable_x64(False),
