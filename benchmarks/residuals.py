@@ -47,30 +47,36 @@ def _chain_rows(joints: int) -> Iterator[list[Any]]:
         )
         return (frame[0] @ turn, frame[1] + frame[0] @ link), None
 
-    def hand(scans: bool, angles: Array) -> Array:
+    def hand(loop: str, angles: Array) -> Array:
         frame, each = (jnp.eye(3), jnp.zeros(3)), (angles, generators, links)
-        if scans:
+
+        def advance(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            k, frame = state
+            return k + 1, next_frame(frame, [jnp.asarray(x)[k] for x in each])[0]
+
+        if loop == "scan":
             frame = lax.scan(next_frame, frame, each)[0]
+        elif loop == "while":
+            frame = lax.while_loop(lambda state: state[0] < joints, advance, (0, frame))[1]
         else:
-            frame = functools.reduce(
-                lambda f, j: next_frame(f, j)[0], zip(*each, strict=True), frame
-            )
+            for joint in zip(*each, strict=True):
+                frame = next_frame(frame, joint)[0]
         return jnp.append(frame[0], 5 * frame[1])
 
-    def ours(scans: bool, backend: str, target: Array) -> Array:
-        factor = jg.Factor(lambda q, target: hand(scans, q) - target, [jg.Var("q")[0]], target)
+    def ours(loop: str, backend: str, target: Array) -> Array:
+        factor = jg.Factor(lambda q, target: hand(loop, q) - target, [jg.Var("q")[0]], target)
         solver = _solver(backend, max_iterations=30)
         return jg.solve(jg.Graph([factor]), {"q": start[None]}, solver).cost
 
     def plain(target: Array) -> Array:
         def cost(q: Array) -> Array:
-            return 0.5 * jnp.sum((hand(True, q) - target) ** 2)
+            return 0.5 * jnp.sum((hand("scan", q) - target) ** 2)
 
         def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, q, damping, lowest = state
-            slopes = jax.jacfwd(hand, 1)(True, q)
+            slopes = jax.jacfwd(hand, 1)("scan", q)
             damped = slopes.T @ slopes + damping * jnp.eye(joints)
-            trial = q + jnp.linalg.solve(damped, slopes.T @ (target - hand(True, q)))
+            trial = q + jnp.linalg.solve(damped, slopes.T @ (target - hand("scan", q)))
             keeps = (found := cost(trial)) < lowest
             damping *= jnp.where(keeps, 1 / 3, 4)
             return count + 1, jnp.where(keeps, trial, q), damping, jnp.minimum(found, lowest)
@@ -78,12 +84,13 @@ def _chain_rows(joints: int) -> Iterator[list[Any]]:
         first = 0, start, 0.1, jnp.inf
         return lax.while_loop(lambda s: (s[0] < 30) & (s[3] > 1e-9), iterate, first)[3]
 
-    targets = jax.vmap(functools.partial(hand, True))(start + rng.uniform(-1, 1, (1000, joints)))
+    targets = jax.vmap(functools.partial(hand, "scan"))(start + rng.uniform(-1, 1, (1000, joints)))
     ways = {
         "Levenberg-Marquardt in plain JAX": plain,
-        "a Python loop, on the kernel": functools.partial(ours, False, "auto"),
-        "`scan`, on the kernel": functools.partial(ours, True, "auto"),
-        '`scan`, on `"xla"`': functools.partial(ours, True, "xla"),
+        "a Python loop, on the kernel": functools.partial(ours, "for", "auto"),
+        "`scan`, on the kernel": functools.partial(ours, "scan", "auto"),
+        "`while_loop`, which leaves the tape": functools.partial(ours, "while", "auto"),
+        '`scan`, on `"xla"`': functools.partial(ours, "scan", "xla"),
     }
     runs = {name: _run(jax.vmap(way), targets) for name, way in ways.items()}
     for name, run in runs.items():

@@ -66,7 +66,7 @@ def jacobian(
 
     pattern = _pattern(whole, entries, prefers_reverse)
     sizes = tuple(len(part.at) for part in parts)
-    plans = _plans(_Pattern(pattern), sizes, prefers_reverse)
+    plans = _plans(Sparsity(pattern), sizes, prefers_reverse)
     return first_result(*(functools.partial(_by_plan, plan, whole, parts) for plan in plans))
 
 
@@ -92,24 +92,11 @@ def _pattern(whole: Slice, entries: int, prefers_reverse: bool) -> np.ndarray:
     return np.ones((entries, len(at)), bool)
 
 
-class _Pattern:
-    """Booleans (m, n), as a key."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self.array, self._key = array, (array.shape, np.packbits(array).tobytes())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Pattern) and self._key == other._key
-
-
 @dataclasses.dataclass(frozen=True)
 class _Plan:
     """Which entries of the error are differentiated in reverse; the others go forward."""
 
-    pattern: np.ndarray
+    sparsity: Sparsity
     sizes: tuple[int, ...]  # of the parts
     in_reverse: np.ndarray
     guards: bool = True  # whether reverse mode must be as tolerant of NaN as forward mode
@@ -117,13 +104,13 @@ class _Plan:
     @functools.cached_property
     def column_colours(self) -> list[np.ndarray]:
         """For each part, the pass forward that finds each of its columns."""
-        columns = np.split(self.pattern[~self.in_reverse].T, np.cumsum(self.sizes)[:-1])
+        columns = np.split(self.sparsity.pattern[~self.in_reverse].T, np.cumsum(self.sizes)[:-1])
         return list(map(_colours, columns))
 
     @functools.cached_property
     def entry_colours(self) -> np.ndarray:
         """The pass in reverse that finds each entry."""
-        return _colours(self.pattern & self.in_reverse[:, None])
+        return _colours(self.sparsity.pattern & self.in_reverse[:, None])
 
     @property
     def cost(self) -> int:
@@ -133,13 +120,9 @@ class _Plan:
         return passes + _REVERSE_SETUP + _REVERSE_PASS * _count(self.entry_colours)
 
     @functools.cached_property
-    def sparsity(self) -> Sparsity:
-        return Sparsity(self.pattern)
-
-    @functools.cached_property
     def sources(self) -> np.ndarray:
         """Where each stored number lies in the passes' results: forward, then reverse, flat."""
-        (m, n), counts = self.pattern.shape, list(map(_count, self.column_colours))
+        (m, n), counts = self.sparsity.shape, list(map(_count, self.column_colours))
         colour = np.concatenate(list(map(np.add, self.column_colours, np.cumsum([0, *counts]))))
         entries, columns = self.sparsity.entries, self.sparsity.columns
         pushed = entries * sum(counts) + colour[columns]
@@ -148,11 +131,11 @@ class _Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def _plans(key: _Pattern, sizes: tuple[int, ...], prefers_reverse: bool) -> list[_Plan]:
+def _plans(sparsity: Sparsity, sizes: tuple[int, ...], prefers_reverse: bool) -> list[_Plan]:
     """The cheapest first, and then one for either mode that the function may be left with."""
-    pattern, m = key.array, len(key.array)
-    ahead = _Plan(pattern, sizes, np.zeros(m, bool))
-    back = _Plan(pattern, sizes, np.ones(m, bool), guards=False)
+    pattern, m = sparsity.pattern, sparsity.shape[0]
+    ahead = _Plan(sparsity, sizes, np.zeros(m, bool))
+    back = _Plan(sparsity, sizes, np.ones(m, bool), guards=False)
     if prefers_reverse:
         return [back, ahead]
     # An entry needs a pass forward for each of its columns, so a few long ones may go in reverse.
@@ -163,7 +146,7 @@ def _plans(key: _Pattern, sizes: tuple[int, ...], prefers_reverse: bool) -> list
     if _REVERSE_SETUP + _REVERSE_PASS * pattern.sum(axis=0).max() < ahead.cost:
         best = min(best, dataclasses.replace(back, guards=True), key=lambda plan: plan.cost)
     if longest:
-        mixed = _Plan(pattern, sizes, np.isin(np.arange(m), order[:longest]))
+        mixed = _Plan(sparsity, sizes, np.isin(np.arange(m), order[:longest]))
         best = mixed if 2 * mixed.cost < best.cost else best  # since it traces the function twice
     return [ahead, back] if best is ahead else [best, ahead, back]
 
@@ -226,7 +209,7 @@ def _by_plan(plan: _Plan, whole: Slice, parts: Sequence[Slice]) -> tuple[Array, 
         found.append(_pushed(parts, list(map(_seeds, plan.column_colours)), marks=True))
     if plan.in_reverse.any():
         found.append(_pulled(whole, _seeds(plan.entry_colours), plan.guards))
-    if plan.pattern.all() and len(found) == 1:
+    if plan.sparsity.pattern.all() and len(found) == 1:
         return found[0]
     results = jnp.concatenate([slopes.ravel() for _, slopes in found])
     return found[0][0], SparseJacobian(picked(results, plan.sources), plan.sparsity)

@@ -47,7 +47,7 @@ _JAX_OWN = frozenset(
 ).union(
     RULES,
     IDENTITIES,
-    ["jit", "map_rows", "platform_index", "random_wrap", "random_unwrap", "reshard"],
+    ["jit", "map_rows", "platform_index", "random_wrap", "random_unwrap"],
 )
 
 

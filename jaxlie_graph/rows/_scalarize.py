@@ -18,7 +18,8 @@ from ._rules import RULES, Rule, parameters, select
 from ._values import Ahead, Declined, Taped, Value, ahead, twin_of
 
 SEEDS = "jaxlie_graph.seeds"  # the name of constant tangents whose zeros are structural
-IDENTITIES = {"optimization_barrier", "stop_gradient", "copy", "device_put", "name", "pvary"}
+IDENTITIES = {"optimization_barrier", "stop_gradient", "copy", "device_put", "name"}
+IDENTITIES |= {"pvary", "reshard"}
 _KINDS = {np.dtype(bool): "b", np.dtype("f4"): "f", np.dtype("f8"): "f"}
 _KINDS |= {np.dtype(f"{sign}{size}"): "i" for sign in "iu" for size in (1, 2, 4, 8)}
 # Indexing by an integer column tries every position; past this many tries, XLA is quicker.

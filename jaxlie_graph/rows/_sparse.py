@@ -27,6 +27,7 @@ class Sparsity:
     """Which numbers of a Jacobian (m, n) are stored, and in what order. It is compared by value."""
 
     def __init__(self, pattern: np.ndarray) -> None:
+        self.pattern = pattern  # booleans
         self.shape: tuple[int, int] = pattern.shape
         packed = np.packbits(pattern, axis=1)
         self._key = (self.shape, packed.tobytes())

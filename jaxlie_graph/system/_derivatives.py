@@ -124,7 +124,7 @@ def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
         rows.column_sums(rows.squared(jacobian)),
     )
     ends = list(itertools.accumulate(map(tangent_size, variables)))
-    sums = jnp.split(jnp.stack([pull, diagonal]).T, ends[:-1])
+    sums = jnp.split(jnp.concatenate([pull[:, None], diagonal[:, None]], 1), ends[:-1])
     is_sparse = isinstance(jacobian, rows.SparseJacobian)
     steepness = rows.entry_sums(rows.squared(jacobian)) if is_sparse else None
     return RowExpansion(row.cost_of(squared), error, jacobian, sums, steepness)

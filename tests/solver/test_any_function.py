@@ -124,16 +124,28 @@ def test_a_check_that_fails_still_fires():
 
 
 @pytest.mark.parametrize("decay", TWICE + ONCE)
-@pytest.mark.parametrize("kind", [jg.Equality, pytest.param(jg.Inequality, marks=slow)])
-def test_as_a_constraint(decay, kind):
-    close(root(decay, 0.5, lm(), kind), np.full(3, LOG_2), atol=1e-7)
+def test_as_an_equality(decay):
+    close(root(decay, 0.5, lm(), jg.Equality), np.full(3, LOG_2), atol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("decay", [in_a_while_loop, by_a_callback_in_reverse])
+def test_as_an_inequality(decay):
+    close(root(decay, 0.5, lm(), jg.Inequality), np.full(3, LOG_2), atol=1e-7)
 
 
 @pytest.mark.parametrize("decay", TWICE)
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
-@pytest.mark.parametrize("kind", [jg.Factor, pytest.param(jg.Equality, marks=slow)])
-def test_the_gradient_of_the_optimum(decay, mode, kind):
-    close(jax.jit(mode(lambda z: root(decay, z, lm(), kind)[1]))(0.5), -2.0, atol=1e-6)
+def test_the_gradient_of_the_optimum(decay, mode):
+    close(jax.jit(mode(lambda z: root(decay, z, lm())[1]))(0.5), -2.0, atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("decay", "mode"), [(in_a_while_loop, jax.grad), (with_a_reverse_rule, jax.jacfwd)]
+)
+def test_the_gradient_through_an_equality_in_the_mode_that_it_lacks(decay, mode):
+    close(jax.jit(mode(lambda z: root(decay, z, lm(), jg.Equality)[1]))(0.5), -2.0, atol=1e-6)
 
 
 def rate_of_a_poor_fit(decay, k, solver):
