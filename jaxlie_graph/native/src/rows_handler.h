@@ -125,7 +125,7 @@ T* thread_registers(size_t bytes) {
 // The widest that these rows fill, and with which the registers stay near the processor.
 template <class T>
 int register_bytes(int64_t rows, int64_t registers) {
-  static const int64_t kCachedBytes = std::getenv("JG_CACHED") ? atoll(std::getenv("JG_CACHED")) : 2 << 20;
+  constexpr int64_t kCachedBytes = 2 << 20;
   const int64_t bytes = rows * sizeof(T);
   if (bytes <= kNarrowBytes || registers * kMiddleBytes > 8 * kCachedBytes) return kNarrowBytes;
   return bytes <= 2 * kMiddleBytes || registers * kWideBytes > kCachedBytes ? kMiddleBytes : kWideBytes;
