@@ -91,7 +91,8 @@ def reshaped(x: Array, *shape: int) -> Array:
     return x.ravel().reshape(shape)
 
 
-def _varying_axes(x: Any) -> frozenset[str]:
+def varying_axes(x: Any) -> frozenset[str]:
+    """The mesh axes over which a value inside a checked `shard_map` differs."""
     return jax.typeof(x).manual_axis_type.varying
 
 
@@ -109,10 +110,10 @@ def vary_together(tree: PyTree) -> PyTree:
 
 
 def _varying_like(tree: PyTree, like: PyTree) -> PyTree:
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(like)))
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(like)))
 
     def vary(x: Array) -> Array:
-        missing = tuple(sorted(axes - _varying_axes(x)))
+        missing = tuple(sorted(axes - varying_axes(x)))
         return lax.pcast(x, missing, to="varying") if missing else x
 
     return jax.tree.map(vary, tree) if axes else tree

@@ -3,7 +3,6 @@
 from ._jacobian import Slice, forward, is_wide, jacobian, reverse
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
 from ._modes import NoDerivativeError, first_result, is_opaque
-from ._primitive import varying_axes
 from ._sparse import (
     Jacobian,
     SparseJacobian,
@@ -50,6 +49,5 @@ __all__ = [
     "summed_into",
     "times",
     "transposed_times",
-    "varying_axes",
     "why_not_taped",
 ]

@@ -16,9 +16,9 @@ from jax import Array
 
 from .. import native as kernel
 from ..arrays import PyTree, is_traced
-from ..batching import type_to_trace
+from ..batching import type_to_trace, varying_axes
 from ._jaxprs import primitives_in
-from ._primitive import call, count_rows, rows_p, shared_by_rows, vary_alike, varying_axes, vmapped
+from ._primitive import call, count_rows, rows_p, shared_by_rows, vary_alike, vmapped
 from ._program import Program
 
 HostFunction = Callable[[np.ndarray], np.ndarray]

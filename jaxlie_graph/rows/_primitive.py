@@ -15,18 +15,14 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .. import native as kernel
+from ..batching import varying_axes
 from ._lanes import suits_rows_last, with_rows_last
 from ._modes import first_result
 from ._program import Program
 from ._values import Ahead, compute
 
-# Row by row, each has its own copy of a shared input's cotangent. These are numbers in all of them.
+# Row by row, each has its own copy of the shared inputs' cotangents. This bounds a copy's size.
 _MOST_COPIED = 1024
-
-
-def varying_axes(x: Any) -> frozenset[str]:
-    """The mesh axes over which a value inside a checked `shard_map` differs."""
-    return jax.typeof(x).manual_axis_type.varying
 
 
 def vary_alike(arrays: Sequence[Any]) -> list[Any]:
