@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .arrays import PyTree, is_traced
@@ -131,6 +132,13 @@ def if_any(flag: Array, function: Callable[[], PyTree], like: PyTree) -> PyTree:
     return lax.cond(any_member(flag), traced, lambda: _zeros_like_result(traced, like))
 
 
-def choose(flag: Array, yes: PyTree, no: PyTree) -> PyTree:
-    """One tree or the other, by each member's own flag."""
+def holds_for_all(flags: Array) -> Array:
+    """`flags.all()` as a sum, which XLA compiles into half as many kernels on a CPU."""
+    return jnp.sum(~flags, dtype=np.float32) == 0
+
+
+def choose(flag: Any, yes: PyTree, no: PyTree) -> PyTree:
+    """One tree or the other, by each member's own flag, which may be known already."""
+    if isinstance(flag, np.bool_):
+        return yes if flag else no
     return jax.tree.map(functools.partial(jnp.where, flag), yes, no)

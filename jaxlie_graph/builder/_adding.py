@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import factors, imu
 from ..arrays import ArrayLike, PyTree
-from ..graph import Equality, Factor, Inequality, bounds
+from ..graph import Energy, Equality, Factor, Inequality, bounds
 from ..online import NodeType
 from ._measurements import (
     array_type,
@@ -261,6 +261,20 @@ class AddsFactors:
         columns = self._table_and_types(ids, like)
         return self._store.add_constraint(
             lambda *rows: Inequality(function, rows, *data, **options), *columns, like
+        )
+
+    def add_energy(
+        self,
+        function: Callable[..., Any],
+        ids: Any,
+        *data: PyTree,
+        like: Sequence[PyTree] | None = None,
+        **options: Any,
+    ) -> np.ndarray:
+        """`Energy(function, variables, *data, **options)`, with ids and `like` as for `add`."""
+        columns = self._table_and_types(ids, like)
+        return self._store.add_constraint(
+            lambda *rows: Energy(function, rows, *data, **options), *columns, like
         )
 
     def add_bounds(

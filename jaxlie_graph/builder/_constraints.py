@@ -1,15 +1,15 @@
-"""The hard constraints of a `FactorGraph`. Only a batch solve sees them: a plain list."""
+"""The constraints and energies of a `FactorGraph`. Only a batch solve sees them: a plain list."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import Constraint, constraint_of, rows_of
+from ..graph import Constraint, Energy, rows_of, with_rows
 
 
 class Held(NamedTuple):
-    constraint: Constraint  # its own variables mean nothing
+    constraint: Constraint | Energy  # its own variables mean nothing
     nodes: np.ndarray  # (rows, slots) node ids, as uint64
     ids: np.ndarray  # (rows,) from the same count as the factors'
 
@@ -21,7 +21,7 @@ def without(held: list[Held], doomed: Callable[[Held], Any]) -> tuple[list[Held]
         keep = ~doomed(entry)
         removed += entry.ids[~keep].tolist()
         if keep.any():
-            rows = constraint_of(type(entry.constraint), rows_of(entry.constraint).select(keep))
+            rows = with_rows(entry.constraint, rows_of(entry.constraint).select(keep))
             rest.append(Held(rows, entry.nodes[keep], entry.ids[keep]))
     return rest, removed
 

@@ -11,15 +11,16 @@ from ..arrays import add_row_axis
 from ..graph import (
     Bounds,
     Constraint,
+    Energy,
     Factor,
     Rows,
     Values,
     Var,
-    constraint_of,
     in_own_groups,
     is_fixed,
     rows_of,
     structure_of,
+    with_rows,
     with_variables,
 )
 from ..groups import as_type, blank_of, given_type
@@ -45,13 +46,14 @@ def load(store: Store, problem: Problem) -> None:
         store.set_numbers(kind, ids[name].tolist(), kind.rows(batch, ids[name]))
         store.nodes.note_type(kind, problem.values[name], ids[name].tolist())
         store.set_fixed(ids[name][is_fixed(graph, name, len(ids[name]))].tolist(), True)
-    for factor in filter(None, graph.factors):
+    energies = [factor for factor in graph.factors if isinstance(factor, Energy)]
+    for factor in (f for f in graph.factors if len(f) and not isinstance(f, Energy)):
         store.restore(factor, np.stack([ids[v.name][v.index] for v in factor.variables], axis=1))
-    for constraint in filter(None, graph.constraints):
+    for constraint in filter(None, (*energies, *graph.constraints)):
         nodes = np.stack([ids[v.name][v.index] for v in constraint.variables], axis=1)
         if isinstance(constraint, Bounds):
-            constraint = constraint_of(
-                Bounds, with_limits_as_data(rows_of(constraint), problem.values)
+            constraint = with_rows(
+                constraint, with_limits_as_data(rows_of(constraint), problem.values)
             )
         store.hold(constraint, nodes)
     store.origin = problem
@@ -113,7 +115,7 @@ class Part:
             factors.append(table.factor(rows, [self.names[kind] for kind in table.types], indices))
         for constraint, nodes, _ in self.store.constraints if factor_ids is None else []:
             rows_on = with_variables(rows_of(constraint), list(map(self.rows, nodes.T)))
-            factors.append(constraint_of(type(constraint), rows_on))
+            factors.append(with_rows(constraint, rows_on))
         return Graph(factors, [Var(n)[np.flatnonzero(x)] for n, x in self.among(fixed).items()])
 
     def keep(self, values: Values) -> None:

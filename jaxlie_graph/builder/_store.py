@@ -10,12 +10,13 @@ from ..arrays import PyTree, add_row_axis, default_float, is_traced, to_jax
 from ..graph import (
     Bounds,
     Constraint,
+    Energy,
     Factor,
     Rows,
     Var,
-    constraint_of,
     rows_of,
     structure_of,
+    with_rows,
     with_types,
 )
 from ..groups import given_type
@@ -23,7 +24,7 @@ from ..io import Problem
 from ..linear import ConjugateGradient
 from ..messages import type_name
 from ..online import Engine, FactorTable, FactorTables, NodeType
-from ..system import Graph, lower_constrained, with_limits_as_data
+from ..system import Graph, lower, with_limits_as_data
 from ._constraints import Held, constrained_nodes, without
 from ._measurements import noise_of
 from ._nodes import IdTable, Nodes
@@ -162,7 +163,7 @@ class Store:
 
     def add_constraint(
         self,
-        make: Callable[..., Constraint],
+        make: Callable[..., Constraint | Energy],
         ids: IdTable,
         types: Sequence[NodeType],
         like: Like = None,
@@ -178,16 +179,14 @@ class Store:
                 "a FactorGraph cannot hold traced values; use jg.Graph under a transform"
             )
         rows = self._typed(rows_of(constraint), ids, types, like)
-        constraint = constraint_of(type(constraint), rows)
-        lower_constrained(
-            Graph([constraint]), blanks, ConjugateGradient()
-        )  # raises for any mistake
+        constraint = with_rows(constraint, rows)
+        lower(Graph([constraint]), blanks, ConjugateGradient())  # raises for any mistake
         if isinstance(constraint, Bounds):
-            constraint = constraint_of(Bounds, with_limits_as_data(rows_of(constraint), blanks))
+            constraint = with_rows(constraint, with_limits_as_data(rows_of(constraint), blanks))
         self._create(new, ids, types, like)
         return self.hold(constraint, np.array(ids.rows, np.uint64))
 
-    def hold(self, constraint: Constraint, nodes: np.ndarray) -> np.ndarray:
+    def hold(self, constraint: Constraint | Energy, nodes: np.ndarray) -> np.ndarray:
         """Add a constraint on existing nodes (rows, slots)."""
         ids = np.arange(self.next_factor_id, self.next_factor_id + len(nodes))
         self.next_factor_id += len(nodes)

@@ -9,7 +9,7 @@ from ._base import (
     fixed_of,
     graph_pytree,
     is_fixed,
-    refuse_constraints,
+    require_least_squares,
     with_constraints,
     with_factors,
     with_fixed,
@@ -23,7 +23,9 @@ from ._constraint import (
     constraint_of,
     limit_for,
     rows_of,
+    with_rows,
 )
+from ._energy import Energy
 from ._factor import (
     Factor,
     Structure,
@@ -62,6 +64,7 @@ __all__ = [
     "Closure",
     "Connectivity",
     "Constraint",
+    "Energy",
     "Equality",
     "Factor",
     "FactorKind",
@@ -107,7 +110,7 @@ __all__ = [
     "nearest_noise",
     "one_row",
     "parts_of",
-    "refuse_constraints",
+    "require_least_squares",
     "rewired",
     "role_of",
     "rows_of",
@@ -118,6 +121,7 @@ __all__ = [
     "with_constraints",
     "with_factors",
     "with_fixed",
+    "with_rows",
     "with_types",
     "with_variables",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import is_traced
 from ..messages import type_name
 from ._constraint import Constraint, rows_of
+from ._energy import Energy
 from ._factor import Factor, role_of
 from ._indices import Indices
 from ._kind import Role
@@ -150,7 +151,14 @@ def all_rows(graph: GraphBase) -> list[Factor]:
     return [*graph.factors, *map(rows_of, graph.constraints)]
 
 
-def refuse_constraints(graph: Any, who: str) -> None:
+def require_least_squares(graph: Any, who: str) -> None:
+    """Raises if the graph has a constraint or an energy."""
+    for factor in getattr(graph, "factors", ()):
+        if isinstance(factor, Energy):
+            raise ValueError(
+                f"{who} needs a sum of squared errors, and this graph has the energy "
+                f"{factor.name!r}"
+            )
     if getattr(graph, "constraints", ()):
         raise ValueError(
             f"{who} cannot respect constraints, and this graph has {len(graph.constraints)}; "

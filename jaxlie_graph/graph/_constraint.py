@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -87,8 +87,16 @@ class Bounds(Constraint):
         raise TypeError("make bounds with jg.bounds(x[i], lower=..., upper=...)")
 
 
-def rows_of(constraint: Constraint) -> Factor:
-    return constraint._rows  # noqa: SLF001
+Item = TypeVar("Item", bound=Constraint | Factor)
+
+
+def rows_of(item: Constraint | Factor) -> Factor:
+    return item if isinstance(item, Factor) else item._rows  # noqa: SLF001
+
+
+def with_rows(item: Item, rows: Factor) -> Item:
+    """The inverse of `rows_of`."""
+    return rows if isinstance(item, Factor) else constraint_of(type(item), rows)  # type: ignore[return-value]
 
 
 def constraint_of(cls: type[Constraint], rows: Factor) -> Constraint:

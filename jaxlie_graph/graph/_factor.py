@@ -287,11 +287,19 @@ def parts_of(factor: Factor) -> SimpleNamespace:
     return SimpleNamespace(**dict(variables), **dict(itertools.zip_longest(kind.data, factor.data)))
 
 
-jax.tree_util.register_pytree_with_keys(
-    Factor,
-    lambda f: ([(jax.tree_util.GetAttrKey(k), getattr(f, k)) for k in _LEAVES], structure_of(f)),
-    lambda structure, leaves: _fill(object.__new__(Factor), structure, leaves),
-)
+def factor_pytree(cls: type[F]) -> type[F]:
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda f: (
+            [(jax.tree_util.GetAttrKey(k), getattr(f, k)) for k in _LEAVES],
+            structure_of(f),
+        ),
+        lambda structure, leaves: _fill(object.__new__(cls), structure, leaves),
+    )
+    return cls
+
+
+factor_pytree(Factor)
 
 
 def _as_data(kind: FactorKind | None, data: Iterable[PyTree]) -> tuple[PyTree, ...]:

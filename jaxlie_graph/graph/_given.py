@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from ..groups import as_own, as_type, given_type
 from ._base import GraphBase, with_constraints, with_factors
-from ._constraint import constraint_of, rows_of
+from ._constraint import rows_of, with_rows
 from ._factor import with_types
 from ._values import Values
 
@@ -24,7 +24,7 @@ def in_own_groups(graph: G, values: Values) -> tuple[G, Values]:
     if not (types := given_types(values)):
         return graph, values
     graph = with_factors(graph, [with_types(factor, types) for factor in graph.factors])
-    held = [constraint_of(type(c), with_types(rows_of(c), types)) for c in graph.constraints]
+    held = [with_rows(c, with_types(rows_of(c), types)) for c in graph.constraints]
     return with_constraints(graph, held), {name: as_own(x) for name, x in values.items()}
 
 

@@ -22,7 +22,7 @@ def _leaf_key(leaf: Any) -> Hashable:
 def likeness(factor: Factor) -> Hashable:
     s, noise = structure_of(factor), None if factor.noise is None else whitener_of(factor.noise)
     return (
-        (s.residual, s.jacobian, s.name, s.variables, s.traced, s.types),
+        (type(factor), s.residual, s.jacobian, s.name, s.variables, s.traced, s.types),
         jax.tree.structure((factor.data, factor.shared, noise, factor.loss)),
         tuple((leaf.shape[1:], leaf.dtype == bool) for leaf in jax.tree.leaves(factor.data)),
         None if noise is None else noise.value.shape[noise.per_row :],

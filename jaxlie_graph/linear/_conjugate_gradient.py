@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..arrays import PyTree, matvec
 from ..batching import vary_like
 from ._dense import cholesky_solve
-from ._executor import Decomposition, Executor, damping_shift
+from ._executor import Damping, Decomposition, Executor, damping_shift
 from ._matrix import BlockMatrix
 
 
@@ -30,8 +30,11 @@ class ConjugateGradientExecutor(Executor):
     tolerance: float
     max_iterations: int
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
-        layout, dtype = matrix.layout, damping.dtype
+    def accuracy(self, dtype: Any) -> float:
+        return max(self.tolerance, self.epsilon(dtype))
+
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
+        layout, dtype = matrix.layout, matrix.dtype
         zeros = [jnp.zeros((count, size, size), dtype) for count, size in layout.shapes]
         blocks = layout.accumulate(zeros, lambda t, slot, _: matrix.block_elements(t, slot))
         diagonal = layout.join([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .. import rows
 from ..batching import reshaped
 from ._elements import Bordered, Elements
-from ._executor import Decomposition, Executor, Factorization, damping_shift
+from ._executor import Damping, Decomposition, Executor, Factorization, damping_shift
 from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
 
@@ -77,7 +77,7 @@ def _assemble(matrix: BlockMatrix) -> Array:
 class DenseExecutor(Executor):
     name: str = "dense"
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         dense = _assemble(matrix)
         diagonal = jnp.diagonal(dense)
         lower = lax.linalg.cholesky(dense + jnp.diag(damping_shift(diagonal, damping)))

@@ -81,6 +81,12 @@ def product(s: Elements, x: Array) -> Array:
     return _in_order(matvec(s.strip, x), across.at[0].add(matvec(s.corner, x[0, shared])), s.sides)
 
 
+def absolute_sums(s: Elements) -> Array:
+    """(rows, columns): along each row of each matrix, in absolute values."""
+    ones = jnp.ones(s.shape[:2], jax.tree.leaves(s)[0].dtype)
+    return product(jax.tree.map(jnp.abs, s), ones)
+
+
 def diagonals(s: Elements) -> Array:
     """(rows, columns). The first row gets the corner's."""
     if not isinstance(s, Bordered):

@@ -14,9 +14,20 @@ from ._elements import Elements, corner_of, part
 from ._matrix import BlockMatrix, Layout
 
 
-def damping_shift(diagonal: Array, damping: Array) -> Array:
+class Shift(NamedTuple):
+    """Damping that is added to the diagonal as it is."""
+
+    amount: Array
+
+
+# A bare array is relative: a share of the diagonal. Either is one number, or one for each unknown.
+Damping = Array | Shift
+
+
+def damping_shift(diagonal: Array, damping: Damping) -> Array:
     """What damping adds to the diagonal. An unknown that nothing touches gets a unit pivot."""
-    return lax.stop_gradient(jnp.where(diagonal == 0, 1.0, damping * jnp.abs(diagonal)))
+    shift = damping.amount if isinstance(damping, Shift) else damping * jnp.abs(diagonal)
+    return lax.stop_gradient(jnp.where((diagonal == 0) & (shift == 0), 1.0, shift))
 
 
 class Decomposition(NamedTuple):
@@ -41,15 +52,19 @@ class Executor(abc.ABC):
         """The rounding of the sums and the factor, for a matrix of this dtype."""
         return float(jnp.finfo(dtype).eps)
 
-    def factor(self, matrix: BlockMatrix, damping: Array, wanted: Any = True) -> "Factorization":
-        """Of A + damping |diag A|. `damping` is one number, or one for each unknown.
+    def accuracy(self, dtype: Any) -> float:
+        """The relative residual that a substitution leaves."""
+        return self.epsilon(dtype)
+
+    def factor(self, matrix: BlockMatrix, damping: Damping, wanted: Any = True) -> "Factorization":
+        """Of the damped matrix.
 
         A member of a batch that is not `wanted` may be skipped; its results then mean nothing.
         """
         return Factorization(self, matrix, damping, *self.decompose(matrix, damping, wanted))
 
     @abc.abstractmethod
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition: ...
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition: ...
 
     @abc.abstractmethod
     def substitute(self, matrix: BlockMatrix, data: PyTree, rhs: Array) -> Array: ...
@@ -81,7 +96,7 @@ class Factorization(NamedTuple):
 
     executor: Executor
     matrix: BlockMatrix
-    damping: Array
+    damping: Any  # `Damping`
     data: PyTree
     diagonal: Array
     ok: Array

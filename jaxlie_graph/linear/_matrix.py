@@ -12,8 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import STATIC
-from ..rows import column_sums, squared, times, transposed_times
-from ._elements import Elements, Sides, bordered, corner_of, diagonals, part, product
+from ..rows import column_sums, only_columns, squared, times, transposed_times
+from ._elements import (
+    Elements,
+    Sides,
+    absolute_sums,
+    bordered,
+    corner_of,
+    diagonals,
+    only_among,
+    part,
+    product,
+)
 from ._gram import Columns, gram, summed_gram
 
 _FEW_SCATTERS = 3  # more into one group are joined, which costs a copy but compiles sooner
@@ -80,15 +90,18 @@ class Layout:
             for slots, index in zip(self.slots, self.indices, strict=True)
         ]
 
-    def scatter(self, rows: Sequence[Array], dtype: Any) -> Array:
-        """The transpose of `gather`."""
-        zeros = [jnp.zeros(shape, dtype) for shape in self.shapes]
-        return self.join(self.accumulate(zeros, lambda t, _, columns: rows[t][:, columns]))
+    def scatter(self, rows: Sequence[Array | None], dtype: Any) -> Array:
+        """The transpose of `gather`. A term may have None for zeros."""
+
+        def part(term: int, _: int, columns: slice) -> Array | None:
+            return None if (own := rows[term]) is None else own[:, columns]
+
+        return self.join(self.accumulate([jnp.zeros(shape, dtype) for shape in self.shapes], part))
 
     def accumulate(
-        self, groups: list[Array], part: Callable[[int, int, slice], Array]
+        self, groups: list[Array], part: Callable[[int, int, slice], Array | None]
     ) -> list[Array]:
-        """Add `part(term, slot, its columns)` into the blocks of every slot.
+        """Add `part(term, slot, its columns)` into the blocks of every slot, unless it is None.
 
         For a shared slot, the part may be a single row.
         """
@@ -97,9 +110,10 @@ class Layout:
             indices, parts = [], []
             for t, (slots, index) in enumerate(zip(self.slots, self.indices, strict=True)):
                 for k in (k for k, group in enumerate(slots) if group == g):
-                    rows = part(t, k, self.columns(t)[k])
-                    parts.append(rows.sum(0, keepdims=True) if self.is_shared(t, k) else rows)
-                    indices.append(index[: len(parts[-1]), k])
+                    if (rows := part(t, k, self.columns(t)[k])) is not None:
+                        is_shared = self.is_shared(t, k)
+                        parts.append(rows.sum(0, keepdims=True) if is_shared else rows)
+                        indices.append(index[: len(parts[-1]), k])
             if len(array) > 1 and len(parts) > _FEW_SCATTERS:
                 indices, parts = [jnp.concatenate(indices)], [jnp.concatenate(parts)]
             for index, rows in zip(indices, parts, strict=True):
@@ -205,6 +219,22 @@ class BlockMatrix:
         if self.layout.is_shared(term, slot):
             return self.corner(term, columns)[None]
         return self.between(term, columns, columns)
+
+    def among(self, kept: Array) -> Self:
+        """With zeros in the rows and columns of the unknowns that the booleans do not mark."""
+        marks = self.layout.gather(kept)
+
+        def each(function: Callable[..., Any], parts: Sequence[Any]) -> tuple[Any, ...]:
+            pairs = zip(parts, marks, strict=True)
+            return tuple(None if part is None else function(part, own) for part, own in pairs)
+
+        extras = self.extras and each(only_among, self.extras)
+        return dataclasses.replace(self, terms=each(only_columns, self.terms), extras=extras)
+
+    def row_sums(self) -> Array:
+        """Σₖ |Sⱼₖ| over all rows. By Gershgorin's theorem, S plus this is semidefinite."""
+        rows = [None if s is None else absolute_sums(s) for _, s in self.pairs]
+        return self.layout.scatter(rows, self.dtype)
 
     def diagonal(self, dtype: Any) -> Array:
         """The diagonal, if no row names one block twice; otherwise still a usable scale."""

@@ -14,7 +14,7 @@ from .. import native
 from ..arrays import STATIC
 from ..rows import SparseJacobian, Sparsity
 from ._elements import Bordered, Elements
-from ._executor import Decomposition, Executor, Factorization
+from ._executor import Damping, Decomposition, Executor, Factorization, Shift
 from ._matrix import BlockMatrix
 from ._pattern import Pattern, size_class
 from ._plan import FactorTooLargeError, Plan
@@ -53,15 +53,17 @@ class NativeExecutor(Executor):
     def epsilon(self, dtype: Any) -> float:
         return float(np.finfo(np.float64).eps)
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         results = [
             jax.ShapeDtypeStruct((2 * self.factor_size + 2,), np.int32),  # see `Factors` in ffi.cc
-            jax.ShapeDtypeStruct((matrix.layout.size,), damping.dtype),
+            jax.ShapeDtypeStruct((matrix.layout.size,), matrix.dtype),
             jax.ShapeDtypeStruct((), np.int32),
         ]
         flag = jnp.asarray(wanted).astype(np.int32)
+        amount = damping.amount if isinstance(damping, Shift) else damping
+        arguments = self.table, flag, amount.reshape(-1), *_buffers(matrix)
         panels, diagonal, failed = native.call(
-            "factor", results, self.table, flag, damping.reshape(-1), *_buffers(matrix)
+            "factor", results, *arguments, is_relative=amount is damping
         )
         # After a failed pivot the kernel stops early, and its other results are unspecified.
         ok = failed == 0

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..arrays import PyTree
 from ..batching import any_member, vary_like
-from ._executor import Decomposition, Executor, damping_shift
+from ._executor import Damping, Decomposition, Executor, Shift, damping_shift
 from ._matrix import BlockMatrix, Layout
 from ._xla import XlaExecutor
 
@@ -33,10 +33,15 @@ class _Refined(Executor):
     def epsilon(self, dtype: Any) -> float:
         return self.inner.epsilon(dtype) / _GAIN
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
-        heavier = jnp.maximum(damping, jnp.minimum(_GAIN * damping, _MOST_EXTRA_DAMPING))
-        data, diagonal, ok = self.inner.decompose(matrix, heavier, wanted)
-        return Decomposition((data, damping_shift(diagonal, damping), ok & wanted), diagonal, ok)
+    def accuracy(self, dtype: Any) -> float:
+        return self.inner.accuracy(dtype)
+
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
+        scale = jnp.abs(matrix.diagonal(matrix.dtype))
+        shift = damping_shift(scale, damping)
+        heavier = jnp.maximum(shift, jnp.minimum(_GAIN * shift, _MOST_EXTRA_DAMPING * scale))
+        data, diagonal, ok = self.inner.decompose(matrix, Shift(heavier), wanted)
+        return Decomposition((data, shift, ok & wanted), diagonal, ok)
 
     def substitute(self, matrix: BlockMatrix, data: PyTree, rhs: Array) -> Array:
         factor, shift, wanted = data

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import STATIC, PyTree
-from ._executor import Decomposition, Executor, Factorization
+from ._executor import Damping, Decomposition, Executor, Factorization
 from ._matrix import BlockMatrix, Layout, add_at, take
 from ._pattern import Pattern
 
@@ -86,7 +86,7 @@ class RegroupingExecutor(Executor):
                 )
         return elements
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         return self.inner.decompose(self._regrouped(matrix), damping, wanted)
 
     def substitute(self, matrix: BlockMatrix, data: PyTree, rhs: Array) -> Array:

@@ -1,145 +1,128 @@
-"""Saddle-point systems, through the positive definite H + ρAᵀA, which has the plan's pattern."""
+"""The matrix of a KKT system."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from ..batching import vary_like
-from ..rows import Jacobian, entry_sums, scaled_entries, times, transposed_times
-from ._choice import on_platform
-from ._executor import Executor
-from ._matrix import BlockMatrix
-from ._semidefinite import least_damped, symmetric_solve
+from ..arrays import STATIC
+from ..rows import (
+    Jacobian,
+    column_sums,
+    only_entries,
+    scaled_entries,
+    squared,
+    times,
+    transposed_times,
+)
+from ._elements import product
+from ._matrix import BlockMatrix, Layout
 
-_MOST_PASSES = 100
-_SETTLED = {np.dtype(np.float32): 2e-6, np.dtype(np.float64): 1e-11}  # relative change in a pass
-_ACCEPTED = {
-    np.dtype(np.float32): 1e-4,
-    np.dtype(np.float64): 1e-7,
-}  # the same, if it goes no lower
+# An unknown this much softer than is typical would set the weight of every constraint on it.
+_SOFTEST = 1e-5
+
+
+def join_entries(terms: Sequence[Array], dtype: Any) -> Array:
+    """One vector from arrays (rows, size), of which there may be none."""
+    return Layout.join(terms) if terms else np.zeros(0, dtype)  # type: ignore[return-value]
+
+
+def split_entries(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, shapes))])
+    return [vector[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True)]
+
+
+def filled(metric: Array, least_share: float = 0.0) -> Array:
+    """With the geometric mean in place of zeros, and nothing below this share of that mean."""
+    known = metric > 0
+    logs = jnp.log(jnp.where(known, metric, 1.0))
+    typical = jnp.exp(logs.sum() / jnp.maximum(known.astype(logs.dtype).sum(), 1.0))
+    return jnp.where(known, jnp.maximum(metric, least_share * typical), typical)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Saddle:
-    """[H Aᵀ; A 0], with A's rows in the last terms of the layout. Rows of A may be redundant."""
+    """[H Aᵀ; A 0]. Rows of A may be redundant, and a vector y has an entry for each."""
 
-    hessian: BlockMatrix  # those last terms have S only
-    constraints: tuple[Jacobian, ...]  # A (rows, m, columns), zero where a row is not in force
+    matrix: BlockMatrix  # H, but from `split` on, the terms' J are A and no part of it
+    split: int = dataclasses.field(metadata=STATIC)
 
-    def rows(self, x: Array) -> list[Array]:
-        """A x."""
-        gathered = self.hessian.layout.gather(x)[len(self.hessian.terms) - len(self.constraints) :]
-        return list(map(times, self.constraints, gathered))
+    @property
+    def slopes(self) -> tuple[Jacobian, ...]:
+        return self.matrix.terms[self.split :]
 
-    def columns(self, multipliers: Sequence[Array]) -> Array:
+    def _by_term(self, y: Array) -> list[Array]:
+        return split_entries(y, [a.shape[:2] for a in self.slopes])
+
+    def _with_slopes(
+        self, function: Callable[[Jacobian, Array], Jacobian], y: Array
+    ) -> BlockMatrix:
+        slopes = map(function, self.slopes, self._by_term(y))
+        return dataclasses.replace(self.matrix, terms=(*self.matrix.terms[: self.split], *slopes))
+
+    def rows(self, x: Array, of: Callable[[Jacobian], Jacobian] = lambda a: a) -> Array:
+        """A x, or the same for a function of A's numbers."""
+        gathered = self.matrix.layout.gather(x)[self.split :] if self.slopes else []
+        return join_entries(list(map(times, map(of, self.slopes), gathered)), x.dtype)
+
+    def columns(self, y: Array) -> Array:
         """Aᵀ y."""
-        layout, factors = self.hessian.layout, len(self.hessian.terms) - len(self.constraints)
-        idle = layout.gather(jnp.zeros(layout.size, self.hessian.dtype))[:factors]
-        pulls = list(map(transposed_times, self.constraints, multipliers))
-        return self.hessian.layout.scatter(idle + pulls, self.hessian.dtype)
+        pulls = map(transposed_times, self.slopes, self._by_term(y))
+        return self.matrix.layout.scatter([*[None] * self.split, *pulls], self.matrix.dtype)
 
-    def __matmul__(self, pair: tuple[Array, Sequence[Array]]) -> tuple[Array, list[Array]]:
-        return self.hessian @ pair[0] + self.columns(pair[1]), self.rows(pair[0])
+    def squared_columns(self, chosen: Array) -> Array:
+        """The diagonal of AᵀA, over the rows of A that the booleans mark."""
+        slopes = self._with_slopes(only_entries, chosen).terms[self.split :]
+        sums = (column_sums(squared(a)) for a in slopes)
+        return self.matrix.layout.scatter([*[None] * self.split, *sums], self.matrix.dtype)
 
-    def penalized(self, penalties: Sequence[Array]) -> BlockMatrix:
-        """H + Aᵀ diag(penalties) A."""
-        scaled = map(scaled_entries, self.constraints, map(jnp.sqrt, penalties))
-        kept = self.hessian.terms[: len(self.hessian.terms) - len(self.constraints)]
-        return dataclasses.replace(self.hessian, terms=(*kept, *scaled))
+    def __matmul__(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = pair
+        forces = [None] * self.split + self._by_term(y)
+        pulls, images = [], []
+        for (j, s), own, force in zip(
+            self.matrix.pairs, self.matrix.layout.gather(x), forces, strict=True
+        ):
+            parts = [] if s is None else [product(s, own)]
+            if j is not None:
+                image = times(j, own)
+                images += [] if force is None else [image]
+                parts.append(transposed_times(j, image if force is None else force))
+            pulls.append(functools.reduce(jnp.add, parts))
+        return self.matrix.layout.scatter(pulls, x.dtype), join_entries(images, x.dtype)
 
+    def reaches(self, sizes: Array) -> Array:
+        """|A| sizes: how much each entry may change if each unknown does by its size."""
+        return self.rows(sizes, lambda a: jax.tree.map(jnp.abs, a))
 
-class _Refinement(NamedTuple):
-    guess: Array  # x and y, flat
-    correction: Array  # that the last pass found
-    move: Array  # that it made
-    change: Array  # its length, relative to `size`
-    before: Array  # the change of the pass before
-    size: Array  # of the longest move
-    passes: Array
+    def compliances(self, metric: Array) -> Array:
+        """The diagonal of A metric⁻¹ Aᵀ.
 
+        Its reciprocal is a penalty that is as stiff as the metric, in any units of the constraint.
+        """
+        return self.rows(1.0 / filled(metric, _SOFTEST), squared)
 
-def solve_saddle(
-    executors: tuple[Executor, ...],
-    saddle: Saddle,
-    weights: Sequence[Array],
-    rhs: tuple[Array, list[Array]],
-    least_penalty: Any = 0.0,
-    usable: Any = True,
-) -> tuple[Array, list[Array]]:
-    """The differentiable solution (x, y); NaN if it does not settle, and zeros for zeros.
+    def weights(self) -> Array:
+        """Such penalties for H itself; zero for a row of zeros."""
+        squares = (None if j is None else column_sums(squared(j)) for j in self.matrix.terms)
+        rows = [*itertools.islice(squares, self.split), *[None] * len(self.slopes)]
+        metric = self.matrix.layout.scatter(rows, self.matrix.dtype) + self.matrix.row_sums()
+        compliances = self.compliances(metric)
+        return jnp.where(compliances > 0, 1.0 / jnp.where(compliances > 0, compliances, 1.0), 0.0)
 
-    `weights` make each row of A about as stiff as H. The penalty only preconditions: refinement
-    on the system itself takes its effect out again.
-    """
-    frozen, weights, least_penalty = lax.stop_gradient((saddle, weights, least_penalty))
-    dtype = saddle.hessian.dtype
+    def penalized(self, penalties: Array) -> BlockMatrix:
+        """H + Aᵀ diag(penalties) A, which has the pattern of the plan."""
+        return self._with_slopes(scaled_entries, jnp.sqrt(penalties))
 
-    def run(b: tuple[Array, list[Array]], executor: Executor) -> tuple[Array, list[Array]]:
-        # A larger one settles sooner, until the factor's rounding hides H.
-        stiffness = jnp.maximum(
-            least_penalty, max(executor.epsilon(dtype), 1e-3 * float(jnp.finfo(dtype).eps)) ** -0.4
-        )
-        penalties = [
-            jnp.where(entry_sums(jax.tree.map(jnp.abs, a)) != 0, stiffness * w, 0.0)
-            for a, w in zip(frozen.constraints, weights, strict=True)
-        ]
-        matrix = frozen.penalized(penalties)
-        finite = (
-            usable & jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(matrix.pairs)]).all()
-        )
-        factor = least_damped(executor, matrix, finite)
-        scale, touched = jnp.sqrt(jnp.abs(factor.diagonal)), factor.diagonal != 0
-
-        zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, (b[0], list(b[1]))))
-        softness = [jnp.where(p > 0, lax.rsqrt(jnp.where(p > 0, p, 1.0)), 0.0) for p in penalties]
-        units = ravel_pytree((scale, softness))[0]
-
-        def correction(guess: Array) -> Array:
-            top, bottom = jax.tree.map(jnp.subtract, (b[0], list(b[1])), frozen @ unravel(guess))
-            pull = top + frozen.columns(list(map(jnp.multiply, penalties, bottom)))
-            step = factor.solve(jnp.where(touched, pull, 0.0))
-            moved = zip(penalties, frozen.rows(step), bottom, strict=True)
-            return ravel_pytree((step, [p * (a - r) for p, a, r in moved]))[0]
-
-        def refine(old: _Refinement) -> _Refinement:
-            # Nearly dependent rows leave a slow mode, which Anderson's secant step takes out.
-            step = correction(old.guess)
-            turn = units * (step - old.correction)
-            squared = jnp.sum(turn * turn)
-            is_known = (old.passes > 1) & (squared > 0)
-            mix = jnp.sum(units * step * turn) / jnp.where(is_known, squared, 1.0)
-            move = step - jnp.where(is_known, mix, 0.0) * (old.move + step - old.correction)
-            length = jnp.maximum(jnp.linalg.norm(units * step), jnp.linalg.norm(units * move))
-            size = jnp.maximum(old.size, length)
-            change = length / jnp.where(size > 0, size, 1.0)
-            return _Refinement(
-                old.guess + move, step, move, change, old.change, size, old.passes + 1
-            )
-
-        def going(state: _Refinement) -> Array:
-            stuck = (state.change >= state.before) & (state.change <= _ACCEPTED[dtype])
-            unsettled = (state.change > _SETTLED[dtype]) & ~stuck
-            return finite & factor.ok & unsettled & (state.passes < _MOST_PASSES)
-
-        one = jnp.ones((), dtype)
-        start = _Refinement(zeros, zeros, zeros, one, 2 * one, 0 * one, jnp.int32(0))
-        end = lax.while_loop(going, refine, vary_like(start, (b, factor.ok)))
-        found, change = unravel(end.guess), end.change
-        is_zero = jnp.stack([jnp.all(x == 0) for x in jax.tree.leaves(b)]).all()
-        return jax.tree.map(
-            lambda x: jnp.where(is_zero, 0.0, jnp.where(change <= _ACCEPTED[dtype], x, jnp.nan)),
-            found,
-        )
-
-    def solve(b: Any) -> Any:
-        return on_platform(executors, functools.partial(run, b))
-
-    return symmetric_solve(saddle.__matmul__, rhs, solve)
+    def restricted(self, free: Array | None, active: Array) -> Self:
+        """With zeros but for these unknowns, if they are given, and these rows of A."""
+        matrix = self._with_slopes(only_entries, active)
+        return dataclasses.replace(self, matrix=matrix if free is None else matrix.among(free))

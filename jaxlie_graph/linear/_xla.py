@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..arrays import PyTree, einsum, matmul
 from ..batching import reshaped, vary_like
 from ._elements import Elements, bordered
-from ._executor import Decomposition, Executor, Factorization, damping_shift
+from ._executor import Damping, Decomposition, Executor, Factorization, damping_shift
 from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
 from ._pattern import ranges, starts
@@ -181,14 +181,15 @@ class XlaExecutor(Executor):
     def _tiled(self, vector: Array) -> Array:
         return _read(jnp.pad(vector, (0, 1)), self.tables.sources)
 
-    def decompose(self, matrix: BlockMatrix, damping: Array, wanted: Any) -> Decomposition:
+    def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         tables, tile = self.tables, self.tables.tile
-        tiles = jnp.zeros((tables.matrix_tiles, tile, tile), damping.dtype)
+        tiles = jnp.zeros((tables.matrix_tiles, tile, tile), matrix.dtype)
         for t in range(len(tables.terms)):
             tiles = self._with_term(tiles, matrix, t)
         # Padding has a diagonal of zero, so it gets a unit pivot, like what nothing touches.
         tiled_diagonal = jnp.diagonal(_read(tiles, tables.diagonal), 0, 1, 2)
-        shift = damping_shift(tiled_diagonal, self._tiled(damping) if damping.ndim else damping)
+        tiled_damping = jax.tree.map(lambda x: self._tiled(x) if x.ndim else x, damping)
+        shift = damping_shift(tiled_diagonal, tiled_damping)
         diagonal = _write(
             jnp.zeros(matrix.layout.size, tiles.dtype), tables.sources, tiled_diagonal
         )

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..arrays import is_traced, repeat_last
 from ..batching import if_any, on_mesh_of_arguments
@@ -21,21 +21,18 @@ from ..graph import (
     Values,
     Var,
     has_traced_index,
-    with_constraints,
     with_fixed,
 )
 from ..linear import (
     TRUSTED_ERROR,
-    BlockMatrix,
-    Executor,
     SparseCholesky,
     diagonal_blocks,
     inverse_elements,
     size_class,
+    solve_saddle,
     solve_semidefinite,
 )
 from ..system import Graph, System, bind, lower, require_graph
-from ._constrained import constrained_covariance
 from ._freedom import (
     UnderconstrainedError,
     free_unknowns,
@@ -44,6 +41,7 @@ from ._freedom import (
     rows_of_unknowns,
     too_few_digits,
 )
+from ._information import information
 from ._request import (
     Asked,
     blocks_by_columns,
@@ -59,13 +57,6 @@ _MOST_COLUMNS = 1024  # that stand in for the selected inverse, at a few solves 
 _PINNING_DAMPING = 1e-12
 
 
-def _by_columns(
-    executors: tuple[Executor, ...], matrix: BlockMatrix, diagonal: Array, asked: Asked
-) -> Array:
-    solve = functools.partial(solve_semidefinite, executors, matrix, strict=True)
-    return blocks_by_columns(solve, diagonal, asked)
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _blocks(
     group: int | None,
@@ -76,24 +67,44 @@ def _blocks(
     damping: Array,
 ) -> tuple[Array, Array]:
     """Marginals of one group, or with None, columns; and whether the problem was finite."""
-    expansion = system.expand(values)
-    matrix, diagonal = (
-        BlockMatrix(system.layout, expansion.jacobians),
-        lax.stop_gradient(expansion.diagonal),
-    )
-    finite = jnp.isfinite(expansion.gradient).all() & jnp.isfinite(expansion.cost)
-    by_columns = functools.partial(_by_columns, system.executors, matrix, diagonal, asked)
-    if group is None:
-        return jnp.where(finite, by_columns(), jnp.nan), finite
+    matrix, diagonal, saddle, active, pinned, finite = information(system, values)
+    if pinned is not None:
+        asked = asked._replace(fixed=asked.fixed | (pinned[asked.entries] & (asked.entries >= 0)))
 
-    elements, quality = inverse_elements(system.executors, matrix, damping)
-    first = sum(count * size for count, size in system.shapes[:group])
-    rows = (asked.entries[:, 0] - first) // system.shapes[group][1]
-    marginals = diagonal_blocks(system.layout, elements, diagonal)[group].at[rows].get(mode="clip")
-    accurate = quality.error <= TRUSTED_ERROR
-    found = finished(marginals, asked, undetermined(asked, diagonal) | (~accurate & ~asked.fixed))
-    if may_use_columns:
-        found = jnp.where(accurate, found, if_any(finite & ~accurate, by_columns, (matrix, asked)))
+    def by_columns() -> Array:
+        solve = functools.partial(solve_semidefinite, system.executors, matrix, strict=True)
+        return blocks_by_columns(solve, diagonal, asked)
+
+    def on_constraints() -> Array:
+        def solve(unit: Array) -> Array:
+            return solve_saddle(
+                system.executors, saddle, (unit, jnp.zeros_like(unit, shape=active.shape))
+            )[0]
+
+        return blocks_by_columns(solve, diagonal, asked)
+
+    def unconstrained() -> Array:
+        if group is None:
+            return by_columns()
+        elements, quality = inverse_elements(system.executors, matrix, damping)
+        first = sum(count * size for count, size in system.shapes[:group])
+        rows = (asked.entries[:, 0] - first) // system.shapes[group][1]
+        blocks = diagonal_blocks(system.layout, elements, diagonal)[group].at[rows].get(mode="clip")
+        accurate = quality.error <= TRUSTED_ERROR
+        found = finished(blocks, asked, undetermined(asked, diagonal) | (~accurate & ~asked.fixed))
+        if not may_use_columns:
+            return found
+        return jnp.where(accurate, found, if_any(finite & ~accurate, by_columns, (matrix, asked)))
+
+    if system.is_equality.any():
+        found = on_constraints()
+    elif system.constraints:
+        is_held = active.any()
+        found = jnp.where(
+            is_held, if_any(is_held, on_constraints, (matrix, asked)), unconstrained()
+        )
+    else:
+        found = unconstrained()
     return jnp.where(finite, found, jnp.nan), finite
 
 
@@ -136,7 +147,7 @@ def covariance(
     `pose[i]` gives the marginals (len(i), dof, dof), or (dof, dof) for an int; `pose` gives all of
     them, at the same cost. A list, such as `[pose[3], point[[0, 1]]]`, gives one joint matrix with
     its blocks in that order. Fixed variables have zero covariance, and a robust loss reweights its
-    rows. Constraints that are in force leave no variance across them. The result is differentiable
+    rows. An energy adds its Hessian, and active constraints leave no variance across them. The result is differentiable
     over the graph's leaves and the values, and right to 10⁻³.
 
     Raises:
@@ -148,10 +159,6 @@ def covariance(
     bind(require_graph(graph), values)
     listed: Any = variables if joint else [variables]
     wanted = [checked_rows(variable, values) for variable in listed]
-    if any(graph.constraints):
-        blocks = constrained_covariance(graph, values, wanted, joint, solver)
-        return blocks if not joint and wanted[0][0].index.ndim else blocks[0]
-    graph = with_constraints(graph, ())  # any that it has are empty
     lowered = lower(_without_drifting_parts(graph, values, wanted), values, solver)
     system, asked = lowered.system, entries_asked(graph, values, lowered, wanted, joint)
     shape = (*(() if joint else wanted[0][0].index.shape), *asked.entries.shape[1:] * 2)

@@ -22,7 +22,8 @@ from ..graph import (
 )
 from ..groups import LieGroup, as_own, tangent_size
 from ..linear import ConjugateGradient
-from ..system import Constrained, Graph, bind, lower_constrained
+from ..system import Graph, bind, lower, violations
+from ._information import without_idle_rows
 
 RowSets = dict[str, np.ndarray]
 
@@ -102,12 +103,12 @@ def _violated(graph: Graph, values: Values) -> tuple[list[RowError], int]:
     """The rows that are further from being met than rounding, and how many equations there are."""
     if not any(graph.constraints):
         return [], 0
-    lowered, problem, blocks = lower_constrained(graph, values, ConjugateGradient())
-    violations, found, equations = jax.jit(Constrained.violations)(problem, lowered.values), [], 0
-    for k, (constraint, block) in enumerate(zip(graph.constraints, blocks, strict=True)):
+    lowered = lower(graph, values, ConjugateGradient())
+    by_term, found, equations = jax.jit(violations)(lowered.system, lowered.values), [], 0
+    for k, (constraint, block) in enumerate(zip(graph.constraints, lowered.blocks, strict=True)):
         if block is None:
             continue
-        own = np.asarray(violations[block.term])[block.rows]
+        own = np.asarray(by_term[block.term])[block.rows]
         equations += own[counted_rows(rows_of(constraint))].size * isinstance(constraint, Equality)
         worst = np.nan_to_num(own.max(axis=1).astype(np.float64), nan=np.inf, posinf=np.inf)
         for row in np.flatnonzero(worst > np.finfo(lowered.dtype).eps ** 0.5).tolist():
@@ -119,7 +120,7 @@ def _violated(graph: Graph, values: Values) -> tuple[list[RowError], int]:
 def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
     """Examine a graph at these values, which may be a start or a solution. Not under `jit`."""
     used, terms, _, _ = bind(with_factors(graph, all_rows(graph)), values)
-    links = Connectivity.of(graph, values)
+    links = Connectivity.of(without_idle_rows(graph, values), values)
     touched = np.flatnonzero(links.touched)
     touched = touched[np.argsort(links.label[touched], kind="stable")]
     groups = (
@@ -134,13 +135,13 @@ def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
     for (k, factor), term in zip(numbered, terms, strict=False):
         s, rows = np.asarray(squares[k], np.float64), np.flatnonzero(counted_rows(factor))
         finite = rows[np.isfinite(s[rows])]
-        chosen = finite[np.argsort(-s[finite], kind="stable")[:largest]]
+        chosen = finite[np.argsort(-s[finite], kind="stable")[: largest * term.is_squared]]
         for found, picked in ((broken, np.setdiff1d(rows, finite)), (worst, chosen)):
             for row in picked.tolist():
                 on = tuple((v.name, int(v.index[row])) for v in factor.variables)
                 found.append(RowError(k, factor.name, row, on, float(s[row])))
         total += float(s[rows].sum())
-        freedom += len(rows) * term.error_size
+        freedom += len(rows) * term.error_size * term.is_squared
     violated, equations = _violated(graph, values)
     freedom += equations
     free = links.nodes.rows(np.flatnonzero(links.touched & ~links.nodes.fixed(graph)))
@@ -160,7 +161,7 @@ def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
 def anchor(graph: Graph, values: Values) -> Graph:
     """The graph with the first pose fixed in each component that has no fixed variable or prior."""
     bind(graph, values)
-    links = Connectivity.of(graph, values)
+    links = Connectivity.of(without_idle_rows(graph, values), values)
     candidate = links.touched & ~links.anchored
     for name, span in links.nodes.spans.items():
         candidate[span] &= isinstance(as_own(values[name]), LieGroup)

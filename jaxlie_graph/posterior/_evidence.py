@@ -11,7 +11,7 @@ from jax import Array
 
 from ..arrays import is_traced
 from ..batching import on_mesh_of_arguments
-from ..graph import Values, refuse_constraints
+from ..graph import Values, require_least_squares
 from ..linear import BlockMatrix, Executor, SparseCholesky, log_determinant
 from ..system import Graph, System, Term, gradient_only_if, lower
 from ._freedom import (
@@ -86,7 +86,7 @@ def log_evidence(
         UnderconstrainedError: If a direction is free, so that the integral diverges.
         ValueError: If the precision does not suffice. Under a JAX transform, both give NaN.
     """
-    refuse_constraints(graph, "log_evidence")
+    require_least_squares(graph, "log_evidence")
     solver = sparse_solver(linear_solver)
     lowered = lower(graph, values, solver)
     evidence, finite = _log_evidence(lowered.system, lowered.values)

@@ -12,8 +12,9 @@ from jax import Array, lax
 from ..arrays import cast
 from ..graph import Nodes, Values, checked_batch, in_own_groups, name_rows
 from ..groups import LieGroup, is_manifold
-from ..linear import BlockMatrix, probe, solve_semidefinite
+from ..linear import probe, solve_semidefinite
 from ..system import Graph, Lowered, System
+from ._information import information
 
 _PROJECTIONS = 3  # each takes away what is constrained down to 10⁻¹² of what the last one left
 _MOVES = 1e-6  # of a motion of size one: above what rounding leaves in a constrained unknown
@@ -52,8 +53,7 @@ def require_finite(finite: Any) -> None:
 @jax.jit
 def free_unknowns(system: System, values: Values) -> Array:
     """Those in which a random motion survives when all that is constrained is taken from it."""
-    expansion = system.expand(values)
-    matrix, diagonal = BlockMatrix(system.layout, expansion.jacobians), expansion.diagonal
+    matrix, diagonal, _, _, pinned, _ = information(system, values)
 
     def project(x: Array, _: None) -> tuple[Array, None]:
         constrained = solve_semidefinite(system.executors, matrix, matrix @ x)
@@ -63,7 +63,8 @@ def free_unknowns(system: System, values: Values) -> Array:
     motion, _ = lax.scan(project, probe(diagonal), length=_PROJECTIONS)
     costless = matrix.energy(motion) <= _COSTLESS**2 * len(motion)
     moves = costless & (jnp.abs(motion) * jnp.sqrt(diagonal) > _MOVES)
-    return system.unknowns() & (moves | (diagonal == 0))
+    is_free = system.unknowns() & (moves | (diagonal == 0))
+    return is_free if pinned is None else is_free & ~pinned
 
 
 def rows_of_unknowns(lowered: Lowered, chosen: Any) -> dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ from ..graph import (
     checked_batch,
     count_rows,
     is_fixed,
-    refuse_constraints,
+    require_least_squares,
     with_fixed,
 )
 from ..groups import given_type
@@ -164,7 +164,7 @@ def marginalize(
     >>> round(float(belief.mean()[0]), 3), round(float(belief.covariance()[0, 0]), 3)
     (1.0, 2.0)
     """
-    refuse_constraints(graph, "marginalize")
+    require_least_squares(graph, "marginalize")
     # Conjugate gradients need no plan, and this one is only linearised.
     whole = lower(graph, values, ConjugateGradient())
     wanted, solver = _checked_keep(graph, values, keep), sparse_solver(linear_solver)

@@ -12,7 +12,17 @@ from jax import Array
 from ..arrays import PyTree, as_tree, cast, to_jax
 from ..batching import choose
 from ..factors import measurement
-from ..graph import Constraint, Factor, Rows, Values, Var, as_given, checked_batch, count_rows
+from ..graph import (
+    Constraint,
+    Energy,
+    Factor,
+    Rows,
+    Values,
+    Var,
+    as_given,
+    checked_batch,
+    count_rows,
+)
 from ..groups import as_own, as_type, same_type
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver, solve
@@ -182,6 +192,8 @@ class FixedLagSmoother:
             raise ValueError(
                 "a smoother cannot respect constraints, since its belief cannot keep them"
             )
+        if any(isinstance(factor, Energy) for factor in found):
+            raise ValueError("a smoother's belief is of squared errors, and cannot keep an energy")
         return found
 
     def covariance(self, window: Window) -> Array:

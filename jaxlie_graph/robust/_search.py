@@ -20,7 +20,7 @@ from ..graph import (
     in_own_groups,
     name_rows,
     parts_of,
-    refuse_constraints,
+    require_least_squares,
     role_of,
     with_factors,
 )
@@ -124,7 +124,7 @@ def solve_robust(
     """
     if is_traced((graph, values)) or is_staging():
         raise TypeError("solve_robust cannot run under a JAX transform; use a robust loss there")
-    refuse_constraints(graph, "solve_robust")
+    require_least_squares(graph, "solve_robust")
     solver = checked_solver(solver)
     if not any(graph.factors):
         raise ValueError("the graph has no factor rows to judge")

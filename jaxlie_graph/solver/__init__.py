@@ -3,7 +3,7 @@
 from ._devices import map_sharded, solve_sharded
 from ._optax import on_manifold
 from ._options import Implicit, Solver, Unrolled
-from ._solution import Solution, Status
+from ._solution import Solution, SolveError, Status
 from ._solve import Progress, checked_solver, solve, solve_lowered
 from ._steps import Dogleg, GaussNewton, LevenbergMarquardt
 
@@ -14,6 +14,7 @@ __all__ = [
     "LevenbergMarquardt",
     "Progress",
     "Solution",
+    "SolveError",
     "Solver",
     "Status",
     "Unrolled",

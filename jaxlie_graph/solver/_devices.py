@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..arrays import PyTree, as_tree, is_staging, is_traced, repeat_last
-from ..graph import Values, refuse_constraints
+from ..graph import Values, require_least_squares
 from ..linear import ConjugateGradient
 from ..system import Graph, System, lower
 from ._options import Solver, Unrolled
 from ._solution import Solution
 from ._solve import checked_solver, finish, search, solve_traced
-from ._state import Outcome
+from ._state import Outcome, WarmStart
 from ._steps import LevenbergMarquardt
 
 _AXIS = "jaxlie_graph_rows"
@@ -83,10 +83,10 @@ def map_sharded(function: Callable[..., PyTree], mesh: Mesh | None = None) -> Ca
 class _ShardedSearch:
     mesh: Mesh
 
-    def __call__(self, solver: Solver, system: System, start: Values) -> Outcome:
+    def __call__(self, solver: Solver, system: System, start: Values, warm: WarmStart) -> Outcome:
         system = dataclasses.replace(system, axis_name=_AXIS)
         specs = jax.tree.map(lambda x: _SPLIT if len(x) > 1 else _WHOLE, system), _WHOLE
-        local = functools.partial(search, solver)
+        local = functools.partial(search, solver, warm=warm)
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False
         )(system, start)
@@ -100,7 +100,7 @@ def solve_sharded(
     The values are on every device, and each product of the conjugate gradients ends in one sum
     over the mesh. With several processes, each passes the same graph and gets the whole solution.
     """
-    refuse_constraints(graph, "solve_sharded")
+    require_least_squares(graph, "solve_sharded")
     solver = checked_solver(solver or LevenbergMarquardt(linear_solver=ConjugateGradient()))
     if not isinstance(solver.linear_solver, ConjugateGradient):
         raise ValueError("a sharded graph needs linear_solver=jg.ConjugateGradient()")
@@ -111,5 +111,6 @@ def solve_sharded(
     # XLA can split only its own operations, and the derivative rule relies on that.
     system = dataclasses.replace(lowered.system, kernel=False)
     system = system.padded([_round_up(len(term.index), line) for term in system.terms])
-    results = solve_traced(_ShardedSearch(line), solver, *_place((system, lowered.values), line))
-    return finish(dataclasses.replace(lowered, device=None), values, *results)
+    placed = _place((system, lowered.values), line)
+    found = solve_traced(_ShardedSearch(line), solver, *placed, WarmStart())
+    return finish(dataclasses.replace(lowered, device=None), values, found)

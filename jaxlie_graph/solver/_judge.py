@@ -1,100 +1,79 @@
 """What one step shows: whether to keep it, and whether the solve is over.
 
 A small decrease alone proves nothing, since damping or a singularity can make any step short. So
-convergence also needs a witness: the undamped model promises little, or the gradient is small.
+convergence also needs a test of first-order optimality (Gill, Murray and Wright, 1981, §8.2.3):
+the undamped model promises little, or the gradient is small.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..batching import if_any
-from ..graph import Values
-from ..rows import Jacobian, entry_sums, squared
-from ._rules import Proposal
+from ..batching import choose, holds_for_all, if_any
+from ..graph import one_row
+from ..groups import is_manifold, parts
+from ..rows import entry_sums, squared
+from ..system import Box, System
+from ._constants import NEGLIGIBLE_DAMPING, ROUNDINGS, SMALL, TINY_DAMPING, WELL_PREDICTED
+from ._point import Point, gain_alone
+from ._propose import Step
+from ._region import Proposal
+from ._state import State
 
-FULL_PRECISION = 1e-14  # a tolerance this small asks for every digit of the values
-
-_WELL_PREDICTED = 0.75  # a gain above this says that the model could have been trusted further
-_ROUNDINGS = 16  # how many roundings of the cost two costs may differ by, and be equal
 _LITTLE_LEFT = 1e-5  # the share of the cost that the undamped model may still promise
-_GENTLE_SLOPE = 1e-3  # the share of the cost that changing one value by its own size may gain
 _STIFF_SLOPE = 0.1  # the same, for an unknown so stiff that it could gain next to nothing alone
 _HELD_BACK = 0.02  # the same, for the part of the gradient that an undamped step leaves
-_FLAT = 1e-3  # the share of the cost that all unknowns, each moved alone, may still gain
-# A column this many times heavier than at the start may be a singularity's, so its weight is not
-# taken as an excuse for a gradient or a cost.
 _SUSPECT_GROWTH, _WILD_GROWTH = 16.0, 1e8
 _FADED = 0.1  # what is left of a column's weight when its unknown has been thrown onto a plateau
 _SAME_SHAPE = 3.0  # the factor within which weights must stay, for an uphill step to be safe
 _WORTH_A_CLIMB = 1e-4  # the share of the cost that an uphill step must have promised
 
 
-class Point(NamedTuple):
-    """Values, and the cost near them."""
-
-    values: Values
-    cost: Array
-    gradient: Array
-    diagonal: Array  # of JᵀJ, as `System.weights` evens it out
-    stretch: Array  # that over the true diagonal
-    jacobians: tuple[Jacobian, ...]
-    errors: tuple[Array, ...]
-    steepness: tuple[Array | None, ...]  # as in `Expansion`
-    sizes: Array  # for each unknown, of the numbers that a step in it changes
-
-
-class Origin(NamedTuple):
-    """What the start was like: the only scale that a problem comes with."""
-
-    cost: Array
-    diagonal: Array
-    sizes: Array
-
-
-def _positive(x: Array) -> Array:
-    return jnp.where(x > 0, x, 1.0)
-
-
-def holds_for_all(flags: Array) -> Array:
-    """`flags.all()` as a sum, which XLA compiles into half as many kernels on a CPU."""
-    return jnp.sum(~flags, dtype=np.float32) == 0
-
-
-def gain_alone(gradient: Array, diagonal: Array) -> Array:
-    """What each unknown could take off the cost if it alone moved."""
-    return 0.5 * gradient * (gradient / _positive(diagonal))
+def projected(box: Box | None, at: Point, gradient: Array) -> Array:
+    """Without the part that the bounds take up."""
+    return gradient if box is None else jnp.where(box.holds(at.values, gradient), 0.0, gradient)
 
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """A step from `here` that led to `there`."""
+    """A step from `here` that led to `there`. With constraints, decreases are of the merit."""
 
     tolerance: float
-    origin: Origin
+    system: System
+    box: Box | None
+    state: State
+    step: Step
     here: Point
     there: Point
-    proposal: Proposal
-    scale: Array  # the diagonal, or more where it lately was more
-    least_damping: Array
-    is_array: Array  # which unknowns belong to plain arrays, not to manifolds
-    has_arrays: bool  # whether any do
-    has_points: bool
-    after_rejection: Array
-    total: Callable[[Any], Any]  # finishes a sum over rows
+    multipliers: Any  # that are in the gradient there
+    epsilon: float  # the factor's rounding
+
+    @property
+    def proposal(self) -> Proposal:
+        return self.step.proposal
 
     @property
     def _eps(self) -> float:
         return float(jnp.finfo(self.here.cost.dtype).eps)
 
     @functools.cached_property
+    def gradient(self) -> Array:
+        """Here: of the Lagrangian, and projected."""
+        merit = self.step.merit
+        return projected(
+            self.box, self.here, self.here.gradient if merit is None else merit.gradient
+        )
+
+    @functools.cached_property
     def decrease(self) -> Array:
-        return self.here.cost - self.there.cost
+        if self.step.merit is None:
+            return self.here.cost - self.there.cost
+        return self.step.merit.decrease(self.there, self.step.share, self.multipliers)
 
     @functools.cached_property
     def gain(self) -> Array:
@@ -102,76 +81,101 @@ class Trial:
         known = self.is_usable & (self.proposal.decrease != 0)
         return jnp.where(known, self.decrease / jnp.where(known, self.proposal.decrease, 1.0), 1.0)
 
+    # What rounding hides.
+
     def _tamed(self, growth: float) -> Array:
         """The diagonal, but no more than this multiple of the first one."""
-        first = self.origin.diagonal
-        return jnp.where(
-            first > 0, jnp.minimum(self.here.diagonal, growth * first), self.here.diagonal
-        )
+        first, diagonal = self.state.origin.diagonal, self.here.diagonal
+        return jnp.where(first > 0, jnp.minimum(diagonal, growth * first), diagonal)
 
     @functools.cached_property
     def noise(self) -> Array:
         """About the cost that rounding the values to their precision would add."""
+        origin = self.state.origin
         # A value that heads for exactly zero would otherwise be refined until it underflows.
-        ulp = self._eps * jnp.maximum(
-            self.here.sizes, self._eps * jnp.minimum(self.origin.sizes, 1.0)
-        )
+        ulp = self._eps * jnp.maximum(self.here.sizes, self._eps * jnp.minimum(origin.sizes, 1.0))
         full, tamed = (
             0.5 * jnp.sum(d * ulp * ulp) for d in (self.here.diagonal, self._tamed(_WILD_GROWTH))
         )
-        return jnp.minimum(full, jnp.maximum(tamed, self._eps * self.origin.cost))
+        noise = jnp.minimum(full, jnp.maximum(tamed, self._eps * origin.level))
+        if self.step.merit is None:
+            return noise
+        return jnp.where(self.step.is_coupled, full + self.step.merit.noise, noise)
+
+    def _scatter(self, cost: Array) -> Array:
+        """How far the cost moves when each error is rounded, up or down at random."""
+        entries = self.system.layout.total(sum(e.size for e in jax.tree.leaves(self.here.errors)))
+        return 2 * jnp.sqrt(self.noise / max(entries, 1)) * jnp.sqrt(cost) if entries else 0 * cost
 
     @functools.cached_property
     def resolution(self) -> Array:
         """The least decrease that the precision can show."""
-        return 4 * self._eps * self.here.cost + self.noise + self._scatter(self.here.cost)
-
-    def _scatter(self, cost: Array) -> Array:
-        """How far the cost moves when each error is rounded, up or down at random."""
-        entries: int = self.total(sum(error.size for error in self.here.errors))
-        return 2 * jnp.sqrt(self.noise / max(entries, 1)) * jnp.sqrt(cost)
+        return 4 * self._eps * self.here.level + self.noise + self._scatter(self.here.level)
 
     @functools.cached_property
     def goal(self) -> Array:
         """A decrease that is too small to go on for."""
-        return jnp.maximum(self.tolerance * self.here.cost + self.noise, self.resolution)
+        return jnp.maximum(self.tolerance * self.here.level + self.noise, self.resolution)
 
     # Whether to keep the step.
 
     @functools.cached_property
     def is_usable(self) -> Array:
-        return self.proposal.ok & jnp.isfinite(self.there.cost)
+        finite = self.there.cost if self.step.merit is None else self.decrease
+        return self.proposal.ok & jnp.isfinite(finite)
 
     @functools.cached_property
-    def strands_a_parameter(self) -> Array:
-        """It leapt by more than its own size, to where the cost hardly depends on it any more.
-
-        The cost may well be lower there, but from a plateau there is no way back.
-        """
-        leapt = (
-            self.is_array & (self.here.sizes > 0) & (jnp.abs(self.proposal.step) > self.here.sizes)
-        )
-        faded = self.there.diagonal < _FADED * self.here.diagonal
-        return ~holds_for_all(~(leapt & faded)) & (self.there.cost > self.goal)
+    def _is_array(self) -> Array:
+        return self.system.array_unknowns(self.here.values)
 
     @functools.cached_property
-    def _is_longer_than_the_values(self) -> Array:
-        """In the norm of the columns' weights, and for plain arrays alone."""
-        if not self.has_arrays:
-            return jnp.bool_(False)
-        step = jnp.where(self.is_array, self.proposal.step, 0.0)
-        length, size = (jnp.sum(self.here.diagonal * x * x) for x in (step, self._sizes))
-        return (length > size) & (size > 0)
+    def _sizes(self) -> Array:
+        """How far each value could plausibly move."""
+        return jnp.maximum(self.here.sizes, jnp.where(self._is_array, self.state.origin.sizes, 1.0))
+
+    @functools.cached_property
+    def _has_arrays(self) -> bool:
+        return not all(map(is_manifold, parts(one_row(self.here.values))))
 
     @property
-    def is_a_lucky_leap(self) -> Array:
-        """It is longer than the values are, and the model did not foresee where it would land.
+    def is_new_best(self) -> Array:
+        """Whether it is lower than the best point, by a step that can be trusted."""
+        best, lower = self.state.outcome.cost, self.there.cost
+        if self.step.merit is None:
+            return (lower < best) & ~self._is_reckless
+        penalty = (self.here.cost - self.there.cost) - self.decrease
+        height = jnp.where(self.state.watchdog.length > 0, self.here.cost - best, 0.0)
+        return jnp.where(
+            self.step.is_coupled,
+            self.decrease >= height - self.resolution,
+            (lower + penalty < best) & ~self._is_reckless,
+        )
 
-        Near a singularity, a joint angle may be thrown through many turns, into any basin at all.
-        Moré (1978) likewise starts from a region in proportion to the values, and lets it grow only
-        with a gain above 3/4.
+    @property
+    def _is_reckless(self) -> Any:
+        """Two leaps of plain arrays, which may well land lower, but in a worse basin.
+
+        One is to where the cost hardly depends on a parameter any more: parameter evaporation
+        (Transtrum and Sethna, 2012). The other is longer than the values, and not well predicted,
+        as when a singularity throws a joint through many turns. Moré (1978) likewise starts from a
+        region in proportion to the values.
         """
-        return self._is_longer_than_the_values & (self.gain < _WELL_PREDICTED)
+        if not self._has_arrays:
+            return np.False_
+        sizes = self.here.sizes
+        leapt = self._is_array & (sizes > 0) & (jnp.abs(self.proposal.step) > sizes)
+        faded = self.there.diagonal < _FADED * self.here.diagonal
+        evaporates = ~holds_for_all(~(leapt & faded)) & (self.there.cost > self.goal)
+        return evaporates | (self._is_longer_than_the_values & (self.gain < WELL_PREDICTED))
+
+    @functools.cached_property
+    def _is_longer_than_the_values(self) -> Any:
+        """In the norm of the diagonal, and for plain arrays alone."""
+        if not self._has_arrays:
+            return np.False_
+        step = jnp.where(self._is_array, self.proposal.step, 0.0)
+        length, size = (jnp.sum(self.here.diagonal * x * x) for x in (step, self._sizes))
+        return (length > size) & (size > 0)
 
     @property
     def is_safe_uphill(self) -> Array:
@@ -181,26 +185,51 @@ class Trial:
         parameters can instead leave their basin for good, and then their weights change.
         """
         a, b = self.here.diagonal, self.there.diagonal
-        same_shape = ~self.is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a))
-        promising = self.proposal.decrease > _WORTH_A_CLIMB * self.here.cost + 100 * self.noise
+        same_shape = ~self._is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a))
+        promising = self.proposal.decrease > _WORTH_A_CLIMB * self.here.level + 100 * self.noise
         is_sound = holds_for_all(same_shape & jnp.isfinite(self.there.gradient))
         return self.is_usable & is_sound & promising & ~self._is_longer_than_the_values
 
     @functools.cached_property
     def is_below_rounding(self) -> Array:
         """The cost cannot tell whether the step helped, though the values still lack digits."""
-        cost = self.here.cost
-        blur = _ROUNDINGS * (self._eps * cost + jnp.sqrt(self.noise) * jnp.sqrt(cost) + self.noise)
+        cost = self.here.level
+        blur = ROUNDINGS * (self._eps * cost + jnp.sqrt(self.noise) * jnp.sqrt(cost) + self.noise)
         unseen = (jnp.abs(self.proposal.decrease) <= blur) & (self.decrease >= -blur)
         return self.is_usable & self._is_flat & unseen
 
     # Whether to stop.
 
+    @functools.cached_property
+    def _resolved(self) -> Array:
+        """A change of each value that is within the tolerance, or its rounding."""
+        within = self.tolerance * jnp.minimum(self._sizes, 1.0)
+        return jnp.maximum(within, ROUNDINGS * self._eps * self.here.sizes)
+
+    @functools.cached_property
+    def _is_negligible(self) -> Any:
+        """MINPACK's test of the step's length, for an energy may have no `level` at its minimum."""
+        if self.step.merit is None:
+            return np.False_
+        metric, step = self.step.merit.problem.metric, self.step.merit.answer.step
+        return self.step.is_coupled & (jnp.sum(metric * (step**2 - self._resolved**2)) <= 0)
+
     def has_settled(self, accepted: Array) -> Array:
         """The step gained next to nothing, or was rejected and had promised next to nothing."""
         small = jnp.where(accepted, jnp.abs(self.decrease), self.proposal.decrease) <= self.goal
+        if self.step.merit is not None:
+            promise = jnp.abs(self.step.merit.predicted(1.0))
+            small = choose(
+                self.step.is_coupled, self._is_negligible | (promise <= self.goal), small
+            )
+        if self.step.answer is not None:
+            small &= self.step.answer.is_solved
         # A short step that the model predicted well only shows that the region is too small.
-        well_predicted = accepted & (self.gain > _WELL_PREDICTED) & ~self.after_rejection
+        well_predicted = accepted & (self.gain > WELL_PREDICTED) & ~self.state.after_rejection
+        if self.step.merit is not None:  # Damping that a failed pivot forced could not be less.
+            well_predicted &= (
+                self.step.merit.answer.damping <= self.state.region.damping + TINY_DAMPING
+            )
         return self.proposal.ok & small & ~(self.proposal.restrained & well_predicted)
 
     @property
@@ -213,54 +242,60 @@ class Trial:
         return self._model_promises_little | (self._is_flat & self._has_gentle_slopes)
 
     @property
-    def _sizes(self) -> Array:
-        """How far each value could plausibly move."""
-        return jnp.maximum(self.here.sizes, jnp.where(self.is_array, self.origin.sizes, 1.0))
-
-    @property
     def _model_promises_little(self) -> Array:
-        cost = self.here.cost
+        cost, promise = self.here.level, self.proposal.full_decrease
         little = (
             max(4 * self.tolerance, _LITTLE_LEFT) * cost + 100 * self.noise + self._scatter(cost)
         )
         # Next to a singularity the weights are so large that even the least damping, or the
         # factor's rounding, holds back a real force, and so keeps the promise small.
-        held_back = self.least_damping * self.here.diagonal * jnp.abs(self.proposal.step)
+        least = jnp.maximum(self.state.region.floor, max(NEGLIGIBLE_DAMPING, 4 * self.epsilon))
+        held_back = least * self.here.diagonal * jnp.abs(self.proposal.step)
         is_free = holds_for_all(held_back * self._sizes <= _HELD_BACK * cost)
-        return (self.proposal.full_decrease <= little) & (is_free | self._is_all_rounding)
+        is_spent = (promise <= little) & (is_free | self._is_all_rounding)
+        return is_spent | (self._is_negligible & jnp.isfinite(promise))
 
     @property
     def _is_all_rounding(self) -> Array:
         """Row by row, since a singularity's rounding does not excuse the other rows' errors."""
 
         def unexplained() -> Array:
-            ulp = _ROUNDINGS * self._eps * self.here.sizes.max()
-            given = zip(self.here.steepness, self.here.jacobians, strict=True)
-            slopes = (entry_sums(squared(j)) if known is None else known for known, j in given)
-            pairs = zip(self.here.errors, slopes, strict=True)
-            return self.total(sum(jnp.sum(e * e, where=e * e > ulp * ulp * s) for e, s in pairs))
+            ulp, total = ROUNDINGS * self._eps * self.here.sizes.max(), 0 * cost
+            here = self.here
+            for e, j, known in zip(here.errors, here.jacobians, here.steepness, strict=True):
+                if e is not None and j is not None:
+                    slopes = entry_sums(squared(j)) if known is None else known
+                    total += jnp.sum(e * e, where=e * e > ulp * ulp * slopes)
+            return self.system.layout.total(total)
 
-        cost = self.here.cost
-        is_small = cost <= _ROUNDINGS * self.noise
+        cost = self.here.level
+        is_small = cost <= ROUNDINGS * self.noise
         # What is unexplained must be far below the start's rounding, or a trifle of what is left.
-        excused = jnp.clip(self._eps**1.5 * self.origin.cost, _FLAT * cost, cost)
+        excused = jnp.clip(self._eps**1.5 * self.state.origin.level, SMALL * cost, cost)
         return is_small & (if_any(is_small, unexplained, self.here) <= excused)
+
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        """The gradient's size, less what a change within `_resolved` would explain."""
+        slopes = jnp.abs(self.gradient)
+        if self.step.merit is None:
+            return slopes
+        explained = self.step.merit.problem.metric * self._resolved
+        return jnp.where(self.step.is_coupled, jnp.maximum(slopes - explained, 0.0), slopes)
 
     @functools.cached_property
     def _is_flat(self) -> Array:
         """The gradient is small against the columns' weights, as they are or lately were."""
-        weights = jnp.maximum(
-            self.scale, jnp.where(self.here.diagonal > 0, self.origin.diagonal, 0.0)
-        )
-        left = jnp.sum(gain_alone(self.here.gradient, weights))
-        return left <= max(100 * self.tolerance, _FLAT) * self.here.cost + 100 * self.noise
+        first = jnp.where(self.here.diagonal > 0, self.state.origin.diagonal, 0.0)
+        left = jnp.sum(gain_alone(self._slopes, jnp.maximum(self.state.scale, first)))
+        return left <= max(100 * self.tolerance, SMALL) * self.here.level + 100 * self.noise
 
     @property
     def _has_gentle_slopes(self) -> Array:
         """It is small against the values too, where a singularity's weights have no say."""
-        slope, cost = jnp.abs(self.here.gradient) * self._sizes, self.here.cost
-        gain = gain_alone(self.here.gradient, self._tamed(_SUSPECT_GROWTH))
-        gentle = slope <= max(_GENTLE_SLOPE, 30 * self._eps**0.5, self.tolerance**0.5) * cost
+        slope, cost = self._slopes * self._sizes, self.here.level
+        gain = gain_alone(self._slopes, self._tamed(_SUSPECT_GROWTH))
+        gentle = slope <= max(SMALL, 30 * self._eps**0.5, self.tolerance**0.5) * cost
         stiff = (gain <= self.goal) & (slope <= _STIFF_SLOPE * cost)
         return holds_for_all(gentle | stiff)
 
@@ -277,5 +312,5 @@ class Trial:
 
     @property
     def goal_there(self) -> Array:
-        cost = self.there.cost
+        cost = self.there.level
         return max(self.tolerance, 4 * self._eps) * cost + self.noise + self._scatter(cost)

@@ -1,63 +1,48 @@
-"""The loop that all solvers share.
+"""The loop of every solver, with and without constraints.
 
-Each pass factors, steps, and linearises where the step led. That one linearisation gives the cost
-that judges the step, and the model for the next. A pass with nothing to start from takes no step,
-so that the linearisation is compiled only once.
+Each pass proposes a step, linearises where it leads, and judges it. That one linearisation gives
+the cost that judges the step, and the model for the next. So that it is compiled only once, a pass
+that only needs a linearisation takes no step:
+
+| A pass takes no step | because |
+|---|---|
+| at the start, and where restoration begins or ends | the state has not `started` |
+| after going back from uphill, or a pause for `progress` | the point at hand is not `known` |
+| before the first step that has active constraints | it only estimates their multipliers |
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree
-from ..batching import any_member, choose, if_any, vary_like
-from ..graph import Values, one_row
-from ..groups import is_manifold, parts
-from ..linear import BlockMatrix, Executor, damping_shift, on_platform, on_platform_lazily, refined
+from ..batching import any_member, choose, holds_for_all, if_any, vary_like
+from ..graph import Values
+from ..linear import Executor, on_platform, on_platform_lazily, refined
 from ..rows import SparseJacobian
-from ..system import System
-from ._advance import Decision, begun, decide, next_state, wants_every_digit
-from ._judge import Point, Trial
+from ..system import Box, System
+from ._advance import begun, decide, next_state, wants_every_digit
+from ._judge import Trial
 from ._options import Solver, step_limit
-from ._rules import NEGLIGIBLE_DAMPING, Model, Proposal, rule_of
+from ._point import Point, linearized, moved
+from ._propose import Step, constrained_step, least_squares_step, subproblem_at
 from ._solution import Status
-from ._state import RUNNING, State
-
-_MOST_STRETCH = 1e30  # which keeps the damping finite in float32
-
-
-@jax.jit
-def _point_after(system: System, values: Values, step: Array) -> Point:
-    """Under `jit`, so that each executor's loop shares one trace."""
-    moved = system.retract(values, step)
-    cost, gradient, diagonal, jacobians, errors, steepness = system.expand(moved)
-    weights = system.weights(lax.stop_gradient(diagonal))
-    stretch = jnp.where(
-        weights > diagonal, jnp.minimum(weights / lax.stop_gradient(diagonal), _MOST_STRETCH), 1.0
-    )
-    return Point(
-        moved,
-        cost,
-        gradient,
-        weights,
-        stretch,
-        jacobians,
-        errors,
-        steepness,
-        system.magnitudes(moved),
-    )
+from ._state import RUNNING, Chord, State
 
 
 def _is_mostly_sparse(point: Point) -> bool:
-    sizes = [math.prod(j.shape) for j in point.jacobians]
+    sizes = [math.prod(j.shape) for j in point.jacobians if j is not None]
     sparse = [math.prod(j.shape) for j in point.jacobians if isinstance(j, SparseJacobian)]
     return 2 * sum(sparse) > sum(sizes)
+
+
+def _multipliers_of(system: System, state: State) -> Any:
+    return state.duals.multipliers if system.constraints or system.has_energy else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,119 +50,153 @@ class _Loop:
     solver: Solver
     system: System
     executor: Executor
-
-    def _model(
-        self, state: State, here: Point, newton: Callable[[Array], tuple[Array, Array]]
-    ) -> Model:
-        diagonal = here.diagonal
-        hessian = BlockMatrix(self.system.layout, here.jacobians)
-        return Model(hessian, here.gradient, diagonal, jnp.maximum(state.scale, diagonal), newton)
-
-    def _propose(self, state: State, here: Point, wanted: Array) -> tuple[Proposal, PyTree]:
-        """A step, and the factor that it came from."""
-        made: list[Any] = []
-        # A skipped branch fills its results with zeros, so keep the factor out of it if possible.
-        by_part = self.executor.skips_unwanted
-
-        def unless_skipped(function: Callable[[], PyTree], may_skip: bool) -> PyTree:
-            return if_any(wanted, function, here) if may_skip else function()
-
-        def newton(damping: Array) -> tuple[Array, Array]:
-            factor = self.executor.factor(model.hessian, damping * here.stretch, wanted)
-            made.append(factor)
-            step = unless_skipped(lambda: factor.solve(-here.gradient), by_part)
-            return jnp.where(factor.ok & wanted, step, 0.0), factor.ok
-
-        def propose() -> tuple[Proposal, PyTree]:
-            return rule_of(self.solver).propose(state.region, model, state.release), made[0].data
-
-        model = self._model(state, here, newton)
-        return unless_skipped(propose, not by_part)
-
-    def _judged(
-        self, state: State, here: Point, proposal: Proposal, there: Point
-    ) -> tuple[Trial, Decision, State]:
-        epsilon = self.executor.epsilon(here.cost.dtype)
-        # The verdict only decides, so no derivative passes through it.
-        trial = Trial(
-            self.solver.tolerance,
-            state.origin,
-            *lax.stop_gradient((here, there, proposal)),
-            scale=state.scale,
-            least_damping=jnp.maximum(state.region.floor, max(NEGLIGIBLE_DAMPING, 4 * epsilon)),
-            is_array=self.system.array_unknowns(here.values),
-            has_arrays=not all(map(is_manifold, parts(one_row(here.values)))),
-            has_points=bool(self.system.points),
-            after_rejection=state.after_rejection,
-            total=self.system.layout.total,
-        )
-        decision = decide(self.solver, state, trial)
-        return trial, decision, next_state(self.solver, state, trial, decision, there, epsilon)
-
-    def _shortcut(self, trial: Trial, factor: PyTree, wanted: Array) -> Proposal:
-        """The old factor's step from the new point, which is `ok` if it promises to be the last."""
-        hessian, gradient = (
-            BlockMatrix(self.system.layout, trial.here.jacobians),
-            trial.there.gradient,
-        )
-        wanted &= trial.may_be_the_last & jnp.isfinite(trial.proposal.full_decrease)
-        step = if_any(
-            wanted, lambda: self.executor.substitute(hessian, factor, -gradient), gradient
-        )
-        decrease = -0.5 * jnp.sum(gradient * step)
-        ok = wanted & (decrease <= trial.goal_there)
-        return trial.proposal._replace(step=step, decrease=decrease, full_decrease=decrease, ok=ok)
+    box: Box | None
 
     def one_pass(
         self, state: State, here: Point, known: Array, running: Array
     ) -> tuple[State, Point, Array]:
         """`known` says whether `here` is the linearisation at the state's values."""
-        steps, factors = running & known, running & known & ~state.shortcut.ok
-        proposal, factor = self._propose(state, here, factors)
-        proposal = choose(state.shortcut.ok, state.shortcut, proposal)
-        there = _point_after(self.system, state.values, jnp.where(steps, proposal.step, 0.0))
+        # 1. Propose a step, unless the last pass left one.
+        is_ready, has_chord = running & known & state.started, self._has_chords(here)
+        step = self._propose(state, here, is_ready & ~state.chord.exists, has_chord)
+        step = self._with_chord(step, state.chord) if has_chord else step
+        estimates = is_ready & self._only_estimates(state, step)
+        steps = is_ready & ~estimates
 
-        trial, decision, stepped = self._judged(state, here, proposal, there)
-        # Elsewhere than on the kernel, compiling a second substitution through sparse Jacobians
-        # takes longer than many of the factorisations that it would save.
-        is_sparse, on_kernel = _is_mostly_sparse(here), self.executor.skips_unwanted
-        if not wants_every_digit(self.solver) and (on_kernel or not is_sparse):
-            goes_on = factors & decision.improved & (stepped.outcome.status == RUNNING)
-            stepped = stepped._replace(shortcut=self._shortcut(trial, factor, goes_on))
-        waiting = choose(state.started, state, begun(state, there))
-        stays = steps & ~decision.improved & ~decision.climbs
+        # 2. Linearise where it leads.
+        multipliers = self._multipliers_after(state, step, steps, estimates)
+        taken = jnp.where(steps, step.proposal.step, 0.0)
+        there = self.linearized(
+            state, moved(self.system, self.box, state.values, taken), multipliers
+        )
+
+        # 3. Keep it or not, adapt the trust region, and test for the end.
+        trial = self._trial(state, step, here, there, multipliers)
+        decision = decide(self.solver, trial)
+        stepped = next_state(self.solver, trial, decision)
+        goes_on = stepped.goes_on
+        if has_chord:
+            wanted = steps & ~state.chord.exists & decision.improved & goes_on
+            stepped = stepped._replace(chord=self._chord(trial, wanted))
+
+        # 4. Hand on the state, and the linearisation at its values.
+        waiting = choose(
+            state.started, state, begun(self.solver, self.system, self.box, state, there)
+        )
+        if self.system.constraints and step.answer is not None:
+            duals = state.duals._replace(
+                multipliers=multipliers, are_known=jnp.bool_(True), active=step.answer.active
+            )
+            waiting = waiting._replace(duals=choose(estimates, duals, state.duals))
+        stays = steps & ~decision.improved & ~decision.goes_uphill
         # This only shows XLA that all reads of `here` come first, so that it makes no copy.
-        stays &= (stepped.outcome.status == RUNNING) & ~stepped.shortcut.ok
-        state, known = choose(steps, stepped, waiting), ~(steps & decision.retreats)
-        if on_kernel and is_sparse:
-            # Wide rows' Jacobians are most of the memory, and quick to find again. So the new ones
-            # overwrite the old, and a rejected step is followed by a pass that takes none.
+        stays &= goes_on & ~stepped.chord.exists
+        state, known = choose(steps, stepped, waiting), ~(steps & decision.goes_back)
+        if self.system.kernel and _is_mostly_sparse(here):
+            # Wide rows' Jacobians are most of the memory, and on the tape quick to find again.
             return state, there, known & ~stays
         return state, choose(stays, here, there), known
 
+    def linearized(self, state: State, values: Values, multipliers: Any) -> Point:
+        is_restoring = state.duals.is_restoring if self.system.constraints else None
+        return linearized(self.system, self.box, values, multipliers, is_restoring)
+
+    def _propose(self, state: State, here: Point, wanted: Array, keeps_factor: bool) -> Step:
+        if self.box is None:
+            return least_squares_step(self.system, self.executor, state, here, wanted)
+        problem = subproblem_at(self.system, self.executor, self.box, state, here)
+        return constrained_step(problem, state, wanted, keeps_factor)
+
+    def _only_estimates(self, state: State, step: Step) -> Any:
+        """The first step's model needs the curvature that the multipliers give the constraints."""
+        if not self.system.constraints or step.answer is None:
+            return np.False_
+        is_sound = step.answer.ok & step.answer.is_solved & ~step.answer.is_relaxed
+        return ~state.duals.are_known & is_sound & ~holds_for_all(step.answer.multipliers == 0)
+
+    def _multipliers_after(self, state: State, step: Step, steps: Any, estimates: Any) -> Any:
+        """They move with the values, by the same share of their step."""
+        if step.merit is None:
+            return None
+        share, old = jnp.where(steps, step.share, estimates), state.duals.multipliers
+        return (1 - share) * old + share * step.merit.estimates
+
+    def _trial(
+        self, state: State, step: Step, here: Point, there: Point, multipliers: Any
+    ) -> Trial:
+        context = self.solver.tolerance, self.system, self.box
+        epsilon = self.executor.epsilon(here.cost.dtype)
+        return Trial(*context, state, step, here, there, multipliers, epsilon)
+
+    # The last step reuses the factor at hand: the chord method (Kelley, 2003, §2.4).
+
+    def _has_chords(self, here: Point) -> bool:
+        # Off the kernel, compiling a second substitution through sparse Jacobians takes longer
+        # than many of the factorisations that it would save.
+        is_cheap = self.system.kernel or not _is_mostly_sparse(here)
+        may_be_idle = not self.system.has_energy and not self.system.is_equality.any()
+        return is_cheap and may_be_idle and not wants_every_digit(self.solver)
+
+    def _chord(self, trial: Trial, wanted: Array) -> Chord:
+        step, gradient = trial.step, trial.there.gradient
+        wanted &= trial.may_be_the_last & jnp.isfinite(trial.proposal.full_decrease)
+        matrix = trial.here.saddle(self.system).matrix
+        if step.answer is not None:
+            wanted &= holds_for_all(~step.answer.active) & ~step.is_coupled
+            matrix = trial.here.saddle(self.system).penalized(0 * step.answer.multipliers)
+        found = if_any(
+            wanted, lambda: self.executor.substitute(matrix, step.factor, -gradient), gradient
+        )
+        decrease = -0.5 * jnp.sum(gradient * found)
+        if self.box is not None:
+            down, up = self.box.room(trial.there.values)
+            wanted &= holds_for_all((down <= found) & (found <= up))
+        if self.system.constraints:
+            wanted &= holds_for_all(trial.there.functions <= 0)
+        return Chord(found, decrease, wanted & (decrease <= trial.goal_there))
+
+    def _with_chord(self, step: Step, chord: Chord) -> Step:
+        length = jnp.ones_like(chord.decrease)  # it means nothing, and changes no damping
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        own = type(step.proposal)(
+            chord.step, chord.decrease, chord.decrease, yes, no, length, 0 * length
+        )
+        answer = step.answer and step.answer._replace(
+            is_solved=step.answer.is_solved | chord.exists
+        )
+        return dataclasses.replace(
+            step, proposal=choose(chord.exists, own, step.proposal), answer=answer
+        )
+
     def unrolled_pass(self, state: State) -> State:
         """It linearises afresh, so that a backward pass keeps only the values of each step."""
-        zeros = jnp.zeros(self.system.layout.size, state.outcome.cost.dtype)
-        here = _point_after(self.system, state.values, zeros)._replace(values=state.values)
-        state = choose(state.started, state, begun(state, here))
+        values = state.values if self.box is None else self.box.clipped(state.values)
+        here = self.linearized(state, values, _multipliers_of(self.system, state))
+        state = choose(state.started, state, begun(self.solver, self.system, self.box, state, here))
 
-        def newton(damping: Array) -> tuple[Array, Array]:
-            factor = self.executor.factor(lax.stop_gradient(model.hessian), damping * here.stretch)
-            shift = damping_shift(model.diagonal, damping)
-            step = lax.custom_linear_solve(
-                lambda x: model.hessian @ x + shift * x,
-                -here.gradient,
-                lambda _, b: jnp.where(factor.ok, factor.solve(b), 0.0),
-                symmetric=True,
-            )
-            return step, factor.ok
+        # What only decides has no derivative.
+        system, box, still, at = lax.stop_gradient((self.system, self.box, state, here))
+        frozen = _Loop(self.solver, system, self.executor, box)
+        if self.box is None:
+            step = least_squares_step(self.system, self.executor, state, here, None)
+            taken, duals = step.proposal.step, None
+            step = Step(lax.stop_gradient(step.proposal))
+        else:
+            step = frozen._propose(still, at, jnp.bool_(True), keeps_factor=False)
+            problem = subproblem_at(self.system, self.executor, self.box, state, here)
+            taken, duals = step.with_derivatives(problem, state)
+        values = moved(self.system, self.box, state.values, taken)
+        multipliers = lax.stop_gradient(duals)
+        there = frozen.linearized(still, lax.stop_gradient(values), multipliers)
 
-        model = self._model(state, here, newton)
-        proposal = rule_of(self.solver).propose(state.region, model, state.release)
-        there = _point_after(*lax.stop_gradient((self.system, state.values, proposal.step)))
-        there = there._replace(values=self.system.retract(state.values, proposal.step))
+        trial = frozen._trial(state, step, at, there._replace(values=values), duals)
+        new = next_state(self.solver, trial, decide(self.solver, trial))
         going = (state.outcome.status == RUNNING) | (state.outcome.status == int(Status.CONVERGED))
-        return choose(going, self._judged(state, here, proposal, there)[2], state)
+        return choose(going, new, state)
+
+
+def _loop_of(solver: Solver, system: System, executor: Executor, dtype: Any) -> _Loop:
+    return _Loop(solver, system, executor, None if system.is_least_squares else system.box(dtype))
 
 
 def _without_executors(system: System) -> System:
@@ -186,14 +205,13 @@ def _without_executors(system: System) -> System:
 
 def _advance_on(solver: Solver, executor: Executor, operands: tuple[System, State, Any]) -> State:
     system, state, until = operands
-    loop = _Loop(solver, system, refined(executor, system.layout, state.scale.dtype))
+    dtype = state.scale.dtype
+    loop = _loop_of(solver, system, refined(executor, system.layout, dtype), dtype)
 
     def is_running(state: State) -> Array:
-        return ~state.started | (
-            (state.outcome.status == RUNNING) & (state.outcome.iteration < until)
-        )
+        return ~state.started | (state.goes_on & (state.outcome.iteration < until))
 
-    shapes = jax.eval_shape(_point_after, system, state.values, state.scale)
+    shapes = jax.eval_shape(loop.linearized, state, state.values, _multipliers_of(system, state))
     nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     return lax.while_loop(
         lambda carry: any_member(is_running(carry[0])),
@@ -212,7 +230,7 @@ def unroll(solver: Solver, system: System, state: State) -> State:
     """Take every step, in a form that JAX can differentiate."""
 
     def run(executor: Executor) -> State:
-        loop = _Loop(solver, bare, executor)
+        loop = _loop_of(solver, bare, executor, state.scale.dtype)
         body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(old), None))
         return lax.scan(body, vary_like(state, state.values), length=step_limit(solver))[0]
 

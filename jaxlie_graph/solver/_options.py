@@ -52,6 +52,9 @@ class Solver:
         max_iterations: The most steps to try, rejected ones included.
         tolerance: Stop when a step near a stationary point lowers the cost by less than this
             fraction of it. At 1e-14 and below, go on until the values have every digit.
+        constraint_tolerance: The largest violation that `Status.CONVERGED` allows, in the units of
+            the constraints' functions. By default 1e-8 in float64 and 2e-5 in float32, or more for
+            an entry whose own rounding is more.
         linear_solver: `SparseCholesky`, `DenseCholesky` or `ConjugateGradient`.
         jacobians: "analytic" uses the closed forms of the factors that have one.
         derivative: How JAX differentiates the solve: `Implicit` or `Unrolled`.
@@ -59,6 +62,7 @@ class Solver:
 
     max_iterations: int = 100
     tolerance: float = 1e-6
+    constraint_tolerance: float | None = None
     linear_solver: LinearSolver = dataclasses.field(default_factory=SparseCholesky)
     jacobians: Literal["autodiff", "analytic"] = "autodiff"
     derivative: Implicit | Unrolled = dataclasses.field(default_factory=Implicit)
@@ -67,6 +71,10 @@ class Solver:
         _require_count("max_iterations", self.max_iterations, 0)
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance must not be negative, got {self.tolerance!r}")
+        if self.constraint_tolerance is not None and not self.constraint_tolerance >= 0:
+            raise ValueError(
+                f"constraint_tolerance must not be negative, got {self.constraint_tolerance!r}"
+            )
         if not isinstance(self.linear_solver, LinearSolver):
             raise TypeError(
                 f"linear_solver must be like jg.SparseCholesky(), got {self.linear_solver!r}"
@@ -77,6 +85,12 @@ class Solver:
             raise TypeError(
                 f"derivative must be jg.Implicit() or jg.Unrolled(n), got {self.derivative!r}"
             )
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Differentiated(Implicit):
+    """`Implicit`, in a solve whose derivative is being taken."""
 
 
 def step_limit(solver: Solver) -> int:

@@ -3,12 +3,12 @@
 import dataclasses
 import enum
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..arrays import is_traced, namespace
 from ..graph import Values
@@ -18,18 +18,18 @@ class Status(enum.IntEnum):
     """Why a solve stopped."""
 
     CONVERGED = 0
-    """A stationary point, to the tolerance or to the precision of the numbers."""
+    """A feasible and stationary point, to the tolerances or to the precision of the numbers."""
     MAX_ITERATIONS = 1
     """The steps ran out first."""
     NON_FINITE = 2
     """The cost or its gradient was NaN or infinite."""
     STALLED = 3
     """No step lowered the cost, though the gradient is not small: a kink, a singularity, or a wrong
-    Jacobian."""
+    Jacobian. Or the precision cannot meet `constraint_tolerance`."""
     SINGULAR = 4
     """Gauss-Newton met a direction that nothing constrains."""
     INFEASIBLE = 5
-    """The constraints cannot be met, at least not near these values."""
+    """The violation of the constraints is stationary, and is not zero."""
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -43,7 +43,7 @@ _REASONS = {
     Status.CONVERGED: "the cost stopped falling, at a stationary point",
     Status.MAX_ITERATIONS: "the steps ran out while the cost was still falling",
     Status.NON_FINITE: "the cost or its gradient is NaN or infinite",
-    Status.STALLED: "no step lowers the cost, though the gradient is not small",
+    Status.STALLED: "no step helps, though the gradient or the violation is not small",
     Status.SINGULAR: "some direction is not constrained",
     Status.INFEASIBLE: "the constraints cannot be met from here",
 }
@@ -97,6 +97,21 @@ class Solution:
     _backends: tuple[str, ...]  # type: ignore[misc]
     _constraint_rows: Any = None  # each constraint's multipliers, and its rows' violations
     _notes: Any = None  # for the report
+    _ending: Any = None  # the gradient's norm, the damping, and whether rounding ended the solve
+
+    @property
+    def gradient_norm(self) -> Array:
+        """The Euclidean norm of the gradient at `values`, over right steps of the free variables.
+
+        With constraints it is the Lagrangian's, at `multipliers`. It is NaN in a solution that an
+        earlier release stored.
+        """
+        return self._ending[0] if self._ending else jnp.full_like(self.cost, np.nan)
+
+    @property
+    def damping(self) -> Array:
+        """λ after the last step that was kept, to pass to a similar solve as `damping=`."""
+        return self._ending[1] if self._ending else jnp.zeros_like(self.cost)
 
     @property
     def multipliers(self) -> list[Array]:
@@ -142,6 +157,20 @@ class Solution:
             else self._backends[np.asarray(self._backend).flat[0]]
         )
 
+    def check(self) -> Self:
+        """The solution itself if it converged, in every member of a batch.
+
+        Under a transform, the check runs with the compiled code, and JAX wraps its error in its own.
+
+        Raises:
+            SolveError: If not, with the report.
+        """
+        if is_traced(self._status):
+            jax.debug.callback(Solution.check, lax.stop_gradient(self))
+        elif not np.all(self.converged):
+            raise SolveError(self)
+        return self
+
     def report(self) -> str:
         """A few lines for a person. Call it outside `jit`."""
         if not isinstance(self.cost, Array | np.ndarray | np.generic) or is_traced(self):
@@ -167,6 +196,13 @@ class Solution:
             lines["violation"] = _violation_line(
                 notes["constraints"], self._constraint_rows[1], codes
             )
+        if self._ending:
+            lines["gradient"] = f"{np.max(self._ending[0]):.3g}" + " at most" * bool(codes.ndim)
+            if rounded := np.count_nonzero(self._ending[2]):
+                lines["precision"] = (
+                    f"{after.dtype}'s rounding ended the solve before the tolerances were met"
+                    + f", in {rounded} of {codes.size}" * bool(codes.ndim)
+                )
         lines["backend"] = f"{self.backend}, {after.dtype}"
         if "rows" in notes:
             on_cpu = all(d.platform == "cpu" for d in getattr(self.cost, "devices", tuple)())
@@ -176,13 +212,17 @@ class Solution:
     __repr__ = report
 
 
-def with_constraint_rows(
-    solution: Solution, names: list[str], multipliers: list[Array], violations: list[Array]
-) -> Solution:
-    fields = vars(solution)
-    notes = (fields["_notes"] or {}) | {"constraints": names}
-    changes: dict[str, Any] = {"_constraint_rows": (multipliers, violations), "_notes": notes}
-    return Solution(**fields | changes)
+class SolveError(RuntimeError):
+    """A solve did not converge. `Solution.check` raises it."""
+
+    solution: Solution
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"the solve did not converge\n{self.solution.report()}"
 
 
 def _violation_line(names: list[str], violations: list[Array], codes: np.ndarray) -> str:
@@ -229,7 +269,7 @@ _LEAVES = [f.name for f in dataclasses.fields(Solution) if f.name not in ("_back
 
 
 def _flatten(solution: Solution) -> tuple[list[Any], _Structure]:
-    fields = vars(solution)  # a pickle of the first release lacks the last two
+    fields = vars(solution)  # a pickle of an earlier release lacks the last few
     leaves = [(jax.tree_util.GetAttrKey(name), fields.get(name)) for name in _LEAVES]
     return leaves, _Structure(fields["_backends"], fields.get("_notes"))
 

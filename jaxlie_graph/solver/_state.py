@@ -2,41 +2,77 @@
 
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import namespace
 from ..graph import Values
-from ..system import System
-from ._judge import Origin
-from ._options import Solver, step_limit
-from ._rules import Proposal, Region, rule_of
+from ..system import System, dtype_of
+from ._options import Solver, Unrolled, step_limit
+from ._region import Region, first_region
 from ._solution import Status
 
 # The status of a solve that is still running is the one that it will keep if its steps run out.
 RUNNING = int(Status.MAX_ITERATIONS)
-# The least damping in float32. With less, the gradient's rounding would drive a free direction: a
-# whole gauge if nothing anchors the graph, and otherwise at most a local one.
-_LEAST_SINGLE_DAMPING = {True: 1e-10, False: 2e-7}
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve left. Either may be None."""
+
+    multipliers: Any = None  # over the entries of the equalities and inequalities
+    damping: Any = None
 
 
 class Outcome(NamedTuple):
     """The solve so far, as its caller sees it."""
 
     values: Values  # the best that were seen
+    multipliers: Any
     cost: Any
+    gradient_norm: Any
+    damping: Any  # after the last step that was kept
     iteration: Any
     accepted: Any
     status: Any
+    is_rounded: Any  # whether the precision ended the solve, before the tolerances did
     history: Any  # zero after the last step
 
 
-class Climb(NamedTuple):
+class Origin(NamedTuple):
+    """What the start was like: the only scale that a problem comes with."""
+
+    level: Any
+    diagonal: Any
+    sizes: Any
+
+
+class Watchdog(NamedTuple):
     """Steps that went uphill from the best point, in the hope of coming down lower."""
 
     length: Any
     region: Region  # to go on with if they fail
-    pause: Any  # rejections to sit out before the next climb
+    pause: Any  # rejections to sit out before going uphill again
     failures: Any
+
+
+class Chord(NamedTuple):
+    """A step from the previous factor, which promises to be the last."""
+
+    step: Any
+    decrease: Any
+    exists: Any
+
+
+class Duals(NamedTuple):
+    """What a problem adds that is not plain least squares."""
+
+    multipliers: Any
+    are_known: Any  # or else they are estimated before the first step
+    active: Any  # the active set: of lower bounds, upper bounds, and the constraints' entries
+    compliances: Any  # of those entries, or more where they lately were more
+    penalty: Any  # in the merit function
+    is_restoring: Any  # whether the steps ignore the cost, and only lower the violation
+    to_beat: Any  # the least violation at which restoration has begun
 
 
 class State(NamedTuple):
@@ -45,40 +81,60 @@ class State(NamedTuple):
     origin: Origin
     region: Region
     scale: Any  # the diagonal, or more where it lately was more
-    climb: Climb
-    shortcut: Proposal  # a last step from the previous factor; there is one if it is `ok`
+    watchdog: Watchdog
+    chord: Chord
+    duals: Any  # `Duals`, or None for plain least squares
     predicted: Any  # the decrease that the model promised for the last step
     after_rejection: Any
     release: Any  # whether the next step is undamped, to see what damping may be hiding
     was_released: Any  # since the cost last fell by more than the tolerance
-    started: Any
+    started: Any  # whether the origin is known
+    polishes: Any  # whether to go on, though it has converged
+
+    @property
+    def goes_on(self) -> Any:
+        return (self.outcome.status == RUNNING) | self.polishes
 
 
-def first_state(solver: Solver, system: System, values: Values) -> State:
-    """On the host. The first pass fills in the cost and the origin."""
-    dtype = jax.tree.leaves(values)[0].dtype
+def first_state(solver: Solver, system: System, values: Values, warm: WarmStart) -> State:
+    """The first pass fills in the cost and the origin."""
+    dtype, size = dtype_of(values), system.layout.size
     count, no, zero, vector = (
         np.int32(0),
         np.bool_(False),
         np.zeros((), dtype),
-        np.zeros(system.layout.size, dtype),
+        np.zeros(size, dtype),
     )
-    floor = 0.0 if dtype == np.float64 else _LEAST_SINGLE_DAMPING[system.anchored]
-    region = Region(*(np.asarray(x, dtype) for x in rule_of(solver).start(floor)))  # type: ignore[arg-type]
-    blank: Any = vector, zero, zero, no, no, zero
+    largest, region = np.asarray(np.finfo(dtype).max), first_region(solver, dtype, system.anchored)
+    if warm.damping is not None:
+        is_sound = (warm.damping >= 0) & (warm.damping <= largest)
+        region = region._replace(damping=jnp.where(is_sound, warm.damping, region.damping))
+    entries = np.zeros(len(system.is_equality), dtype)
+    multipliers = entries if warm.multipliers is None else _usable(system, warm.multipliers)
+    # An estimate would use up one of the unrolled steps.
+    are_known = (multipliers != 0).any() | isinstance(solver.derivative, Unrolled)
+    active = namespace(multipliers).concatenate([np.zeros(2 * size, bool), multipliers != 0])
+    duals = Duals(multipliers, are_known, active, entries, zero, no, largest)
+    history, status = np.zeros(step_limit(solver) + 1, dtype), np.int32(RUNNING)
     return State(
-        Outcome(
-            values, zero, count, count, np.int32(RUNNING), np.zeros(step_limit(solver) + 1, dtype)
-        ),
+        Outcome(values, multipliers, zero, zero, region.damping, count, count, status, no, history),
         values,
-        Origin(zero, vector, vector),  # type: ignore[arg-type]
+        Origin(zero, vector, vector),
         region,
         vector,
-        Climb(count, region, count, count),
-        Proposal(*blank),
-        predicted=np.asarray(np.finfo(dtype).max),
+        Watchdog(count, region, count, count),
+        Chord(vector, zero, no),
+        None if system.is_least_squares else duals,
+        predicted=largest,
         after_rejection=no,
         release=no,
         was_released=no,
         started=no,
+        polishes=no,
     )
+
+
+def _usable(system: System, multipliers: Any) -> Any:
+    """Those of a solve that failed must not spoil the next."""
+    is_sound = jnp.isfinite(multipliers) & (system.is_equality | (multipliers > 0))
+    return jnp.where(is_sound, multipliers, 0.0)

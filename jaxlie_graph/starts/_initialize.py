@@ -4,7 +4,7 @@ from typing import Literal
 
 from ..arrays import to_jax
 from ..batching import on_mesh_of_arguments
-from ..graph import Values, as_given, count_rows, in_own_groups, is_fixed, refuse_constraints
+from ..graph import Values, as_given, count_rows, in_own_groups, is_fixed, require_least_squares
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver
 from ..system import Graph, bind
@@ -40,7 +40,7 @@ def initialize(
             through landmarks after long drift.
         solver: For the incremental solves; its sparse backend serves "chordal" too.
     """
-    refuse_constraints(graph, "initialize")
+    require_least_squares(graph, "initialize")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
     solver = checked_solver(solver)

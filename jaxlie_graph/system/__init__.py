@@ -1,27 +1,20 @@
 """A graph and its values, lowered to arrays: checks, padding, cost and linearisation."""
 
 from ._bind import bind
-from ._constraints import Block, Constrained, lower_constrained, with_limits_as_data
+from ._bounds import Box
+from ._constraints import Block, with_limits_as_data
 from ._derivatives import whitened_error_and_jacobian
 from ._graph import Graph, require_graph
 from ._jacobians import JacobianCheck, check_jacobians, jacobians
-from ._lagrangian import (
-    Lagrangian,
-    compliances,
-    lagrangian,
-    metric_of,
-    reaches,
-    saddle_of,
-    weights_of,
-)
+from ._lagrangian import Lagrangian, exact_saddle, lagrangian, violations
 from ._lower import Lowered, lower, restore
 from ._placement import where_rows_run
-from ._system import System
+from ._system import System, dtype_of
 from ._term import Row, Term, gradient_only_if
 
 __all__ = [
     "Block",
-    "Constrained",
+    "Box",
     "Graph",
     "JacobianCheck",
     "Lagrangian",
@@ -31,18 +24,15 @@ __all__ = [
     "Term",
     "bind",
     "check_jacobians",
-    "compliances",
+    "dtype_of",
+    "exact_saddle",
     "gradient_only_if",
     "jacobians",
     "lagrangian",
     "lower",
-    "lower_constrained",
-    "metric_of",
-    "reaches",
     "require_graph",
     "restore",
-    "saddle_of",
-    "weights_of",
+    "violations",
     "where_rows_run",
     "whitened_error_and_jacobian",
     "with_limits_as_data",

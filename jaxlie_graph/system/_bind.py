@@ -11,6 +11,7 @@ from jax import Array
 from ..arrays import PyTree, add_row_axis, as_float, cast
 from ..graph import (
     Closure,
+    Energy,
     Factor,
     GraphBase,
     Structure,
@@ -128,6 +129,8 @@ def _term(
     try:
         residual = trace(structure_of(factor).residual, _flat_error, *taken, *one_row(arguments))
         (size,) = residual.code.result.shape
+        if isinstance(factor, Energy) and size != 1:
+            raise ValueError(f"an energy is one number for each row, but this has {size}")
         if noise is not None and noise.rank and noise.value.shape[-1] != size:
             raise ValueError(
                 f"the error has {size} entries, but the noise has shape {noise.value.shape}"
@@ -156,6 +159,7 @@ def _term(
         by_variable=kind_of(factor) is None and len(names) > 1 and not held.isdisjoint(names),
         # A user's may hold a loop, which reverse mode cannot pass.
         in_reverse=kind_of(factor) is not None and 3 * size <= tangent_size(variables),
+        is_energy=isinstance(factor, Energy),
     )
     sizes = list(map(tangent_size, variables))
     shared_by_rows = () if structure_of(factor).traced else shared_slots(index, sizes)

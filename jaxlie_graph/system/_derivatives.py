@@ -163,7 +163,7 @@ def _gradient_with_differences(outer: Outer, row: Row, variables: Variables) -> 
 
 def gradient(row: Row, variables: Variables, live: Array) -> Array:
     """Of the cost alone."""
-    return _gradient_of(lambda row, e: row.cost_of(short_sum(e * e, 0)), row, variables, live)
+    return _gradient_of(Row.cost_of_error, row, variables, live)
 
 
 def weighted_gradient(row: Row, variables: Variables, live: Array, weights: Array) -> Array:
@@ -250,6 +250,8 @@ def second_order(
     else:
         pulled, jacobian, second = _bends(row, force, variables)
     second, squared = 0.5 * (second + second.T), short_sum(error * error, 0)
+    if weights is not None:  # a constraint that is not in use may be at a singularity
+        second = jnp.where(jnp.isfinite(second) | (short_sum(jnp.abs(weights), 0) > 0), second, 0.0)
     if row.loss is not None:
         slope = functools.partial(_loss_slope, row)
         second = slope(squared) * second + 2.0 * _slope(slope, squared) * jnp.outer(pulled, pulled)

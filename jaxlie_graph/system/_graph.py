@@ -32,15 +32,15 @@ class Graph(GraphBase):
         return [next(found) if len(factor) else jnp.zeros(empty, dtype) for factor in self.factors]
 
     def cost(self, values: Values) -> Array:
-        """½ Σ ρ(eᵀΩe) over the rows that are not masked."""
+        """½ Σ ρ(eᵀΩe) and the energies, over the rows that are not masked."""
         return _total(self._per_row(Row.cost, values, (0,)))
 
     def errors(self, values: Values) -> list[Array]:
-        """For each factor, its errors e (rows, d), before noise, loss and mask."""
+        """For each factor, its errors e (rows, d), before noise, loss and mask; of an energy, its values."""
         return self._per_row(Row.error, values, (0, 0))
 
     def squared_errors(self, values: Values) -> list[Array]:
-        """For each factor, eᵀΩe (rows,), before loss and mask."""
+        """For each factor, eᵀΩe (rows,), before loss and mask; zero for an energy."""
         return self._per_row(Row.squared_error, values, (0,))
 
 

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import PyTree, is_on_host, only_device, repeat_last
+from ..arrays import PyTree, is_on_host, is_traced, namespace, only_device, repeat_last
 from ..graph import (
+    Bounds,
+    Equality,
     Fixed,
     Indices,
     Values,
@@ -20,7 +22,9 @@ from ..graph import (
     fixed_mask,
     fixed_of,
     one_row,
-    refuse_constraints,
+    rows_of,
+    with_constraints,
+    with_factors,
 )
 from ..groups import tangent_size
 from ..linear import (
@@ -33,6 +37,8 @@ from ..linear import (
     take,
 )
 from ._bind import bind
+from ._bounds import Limits
+from ._constraints import Block, merged_constraints
 from ._graph import Graph, require_graph
 from ._system import System
 from ._term import Term
@@ -49,6 +55,8 @@ class Lowered:
     dtype: np.dtype
     device: Any  # None if traced or spread over devices; then nothing is padded
     names: tuple[str, ...]  # of the terms
+    blocks: tuple[Block | None, ...]  # for each of the graph's constraints, if it has rows
+    constraint_names: tuple[str, ...]
 
 
 def _padded_size(count: int, rows: PyTree) -> int:
@@ -71,10 +79,18 @@ def lower(
     With `prune`, masked rows are left out of the pattern, so they cause no fill; the masks must
     then be concrete.
     """
-    refuse_constraints(graph, "this function")
-    used, terms, dtype, structures = bind(require_graph(graph), values, analytic)
+    constraints, blocks = merged_constraints(require_graph(graph), values)
+    everything = [*graph.factors, *map(rows_of, constraints)]
+    if not any(graph.factors) and constraints and all(isinstance(c, Bounds) for c in constraints):
+        # Bounds are no terms, and a system needs one.
+        idle = rows_of(constraints[0])
+        everything.insert(0, idle.replace(mask=np.zeros(len(idle), bool)))
+    bare = with_factors(with_constraints(graph, ()), everything)
+    used, terms, dtype, structures = bind(bare, values, analytic)
     if not terms:
         raise ValueError("the graph has no factor rows, so there is nothing to solve")
+    for t, constraint in enumerate(constraints, len(terms) - len(constraints)):
+        terms[t] = dataclasses.replace(terms[t], constraint=type(constraint))
     device = only_device((used, terms))
     pad = pad and device is not None and not isinstance(linear_solver, DenseCholesky)
     counts, sizes = [count_rows(x) for x in used.values()], [len(t.index) for t in terms]
@@ -88,6 +104,9 @@ def lower(
         sizes = [_padded_size(n, term.row) for n, term in zip(sizes, terms, strict=True)]
         terms = [term.padded(n) for term, n in zip(terms, sizes, strict=True)]
 
+    count = sum(term.constraint is not Bounds for term in terms)
+    limits = tuple(_limits(term, used, fixed_of(graph)) for term in terms[count:])
+    terms, structures, sizes = terms[:count], structures[:count], sizes[:count]
     shapes = tuple(zip(counts, (tangent_size(one_row(x)) for x in used.values()), strict=True))
     factors = tuple((s.variables, s.indices, s.traced) for s in structures)
     pattern = _pattern(
@@ -108,9 +127,26 @@ def lower(
     executors = executors_for(linear_solver, pattern, dtype.itemsize, device and device.platform)
     kernel = may_use_kernel(linear_solver) and (device is None or device.platform == "cpu")
     free = _free_slots(pattern, terms, used, fixed_of(graph))
-    anchored = bool(fixed_of(graph)) or any(map(anchors, graph.factors))
-    system = System(tuple(used), shapes, kernel, tuple(terms), free, executors, anchored)
-    return Lowered(system, used, pattern, dtype, device, tuple(s.name for s in structures))
+    held = [*graph.factors, *(rows_of(c) for c in constraints if isinstance(c, Equality))]
+    anchored = bool(fixed_of(graph)) or any(map(anchors, held))
+    system = System(tuple(used), shapes, kernel, tuple(terms), free, executors, anchored, limits)
+    names, of_constraints = (tuple(x.name for x in xs) for xs in (structures, graph.constraints))
+    return Lowered(system, used, pattern, dtype, device, names, blocks, of_constraints)
+
+
+def _limits(term: Term, used: Values, fixed: Fixed) -> Limits:
+    (name,), index, row = term.variables, term.index[:, 0], term.row
+    xp = namespace((index, row))
+    counts = np.ones(len(index), bool) if row.mask is None else row.mask
+
+    def table(limit: Any, absent: float) -> Any:
+        limit = xp.broadcast_to(xp.asarray(limit).reshape(len(limit), -1), (len(index), row.size))
+        limit = limit if row.in_range is None else xp.where(row.in_range[:, None], limit, np.nan)
+        return xp.where(counts[:, None], limit, absent)
+
+    is_held = xp.asarray(fixed_mask(fixed, name, count_rows(used[name])))[index]
+    lower, upper = table(row.arguments[0], -np.inf), table(row.arguments[1], np.inf)
+    return Limits(name, index, counts & ~is_held, lower, upper)
 
 
 @functools.lru_cache(maxsize=16)
@@ -155,6 +191,8 @@ def restore(lowered: Lowered, given: Values, solved: Values) -> Values:
         if lowered.device is None:
             return solved[name]
         count = count_rows(checked_batch(name, given[name]))
+        if is_traced(solved[name]):  # by a warm start alone
+            return jax.tree.map(lambda x: x[:count], solved[name])
         return jax.tree.map(
             lambda x: jax.device_put(np.asarray(x)[:count], _placement(x)), solved[name]
         )

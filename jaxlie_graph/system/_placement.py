@@ -21,6 +21,9 @@ def where_rows_run(lowered: Lowered) -> list[tuple[str, str | None]] | None:
             return None
         variables = jax.eval_shape(term.gather, {n: lowered.values[n] for n in term.variables})
         live = jax.ShapeDtypeStruct(term.index.shape, bool)
-        return why_not_taped(_derivatives.expand, term.row, variables, live)
+        if term.is_squared:
+            return why_not_taped(_derivatives.expand, term.row, variables, live)
+        weights = jax.ShapeDtypeStruct((len(term.index), term.error_size), lowered.dtype)
+        return why_not_taped(_derivatives.second_order, term.row, variables, live, weights)
 
     return list(zip(lowered.names, map(obstacle, system.terms), strict=True))

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from ..arrays import STATIC, PyTree, repeat_last
-from ..graph import Values, one_row
+from ..graph import Equality, Values, one_row
 from ..groups import is_manifold, parts, retract, tangent_size
-from ..linear import BlockMatrix, Executor, Layout, add_at
+from ..linear import BlockMatrix, Executor, Layout, add_at, join_entries, split_entries
 from ..rows import Jacobian, map_rows
 from . import _derivatives
-from ._derivatives import SecondOrder
-from ._hessian import second_order
+from ._bounds import Box, Limits
+from ._derivatives import RowExpansion
 from ._magnitudes import magnitudes
 from ._term import Row, Term
 
@@ -25,7 +25,7 @@ _LIGHTEST_AXIS = 0.1  # of a point, relative to its heaviest
 
 
 class Expansion(NamedTuple):
-    """The cost near some values, as Gauss-Newton sees it."""
+    """The squared errors near some values, as Gauss-Newton sees them. Other terms have None."""
 
     cost: Array
     gradient: Array
@@ -38,7 +38,10 @@ class Expansion(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
-    """The unknowns are the tangents of all rows of the named variables, fixed rows included."""
+    """The unknowns are the tangents of all rows of the named variables, fixed rows included.
+
+    Equalities and inequalities are the last terms. Their entries, row after row, make one vector.
+    """
 
     names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     # rows and tangent size of each
@@ -49,7 +52,49 @@ class System:
     executors: tuple[Executor, ...]
     # whether anything is fixed or has a factor of its own, so that there may be no free gauge
     anchored: bool = dataclasses.field(default=True, metadata=STATIC)
+    limits: tuple[Limits, ...] = ()
     axis_name: Any = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def constraints(self) -> tuple[Term, ...]:
+        """The equalities and inequalities."""
+        return tuple(term for term in self.terms if term.constraint)
+
+    @property
+    def has_energy(self) -> bool:
+        return any(term.row.is_energy for term in self.terms)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether it has no energy, no constraint and no bound."""
+        return not self.limits and all(term.is_squared for term in self.terms)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """For each entry of the constraints."""
+        each = (
+            np.full(len(term.index) * term.error_size, term.constraint is Equality)
+            for term in self.constraints
+        )
+        return np.concatenate([np.zeros(0, bool), *each])
+
+    def box(self, dtype: Any) -> Box:
+        return Box.of(self.limits, self.names, self.shapes, dtype)
+
+    def by_term(self, entries: Array) -> list[Array]:
+        """A vector over the entries of the constraints, as one array (rows, size) for each."""
+        return split_entries(entries, [(len(t.index), t.error_size) for t in self.constraints])
+
+    def weights_on_errors(self, multipliers: Array) -> list[Array | None]:
+        """In the Lagrangian, for each term that is not squared (rows, size)."""
+        of_constraints = iter(self.by_term(multipliers))
+
+        def of(term: Term) -> Array | None:
+            if term.constraint:
+                return next(of_constraints)
+            return None if term.is_squared else jnp.ones((len(term.index), 1), multipliers.dtype)
+
+        return list(map(of, self.terms))
 
     @property
     def layout(self) -> Layout:
@@ -61,49 +106,55 @@ class System:
         pairs = zip(self.terms, self.free, strict=True)
         return [free if t.row.mask is None else free & t.row.mask[:, None] for t, free in pairs]
 
-    def _map_live(self, function: Callable[..., PyTree], values: Values) -> list[PyTree]:
-        pairs = zip(self.terms, self.live(), strict=True)
-        return [term.map(function, values, live, kernel=self.kernel) for term, live in pairs]
-
-    def _total(self, costs: Sequence[Array]) -> Array:
-        return self.layout.total(functools.reduce(jnp.add, map(jnp.sum, costs)))
+    def _total(self, costs: Sequence[Array], dtype: Any) -> Array:
+        sums = list(map(jnp.sum, costs)) or [jnp.zeros((), dtype)]
+        return self.layout.total(functools.reduce(jnp.add, sums))
 
     def cost(self, values: Values) -> Array:
-        return self._total([term.map(Row.cost, values, kernel=self.kernel) for term in self.terms])
+        terms = (term for term in self.terms if not term.constraint)
+        costs = [term.map(Row.cost, values, kernel=self.kernel) for term in terms]
+        return self._total(costs, dtype_of(values))
 
-    def expand(self, values: Values) -> Expansion:
+    def functions(self, values: Values) -> Array:
+        """The entries of the constraints; zero where masked."""
+        each = [term.map(Row.function, values, kernel=self.kernel) for term in self.constraints]
+        return join_entries(each, dtype_of(values))
+
+    def expand(self, values: Values, with_slopes: Any = True) -> Expansion:
+        """Without `with_slopes`, which may be traced, all derivatives are zero."""
+        layout, dtype = self.layout, dtype_of(values)
+
+        def of(term: Term, live: Array) -> tuple[Any, ...]:
+            if not term.is_squared:
+                return (None,) * len(RowExpansion._fields)
+            live = live if with_slopes is True else live & with_slopes
+            return term.map(_derivatives.expand, values, live, kernel=self.kernel)
+
         costs, errors, jacobians, sums, steepness = zip(
-            *self._map_live(_derivatives.expand, values), strict=True
+            *map(of, self.terms, self.live()), strict=True
         )
-        layout, zeros = (
-            self.layout,
-            [jnp.zeros((*shape, 2), costs[0].dtype) for shape in self.shapes],
-        )
-        groups = layout.accumulate(zeros, lambda t, slot, _: sums[t][slot])
+        zeros = [jnp.zeros((*shape, 2), dtype) for shape in self.shapes]
+        groups = layout.accumulate(zeros, lambda t, slot, _: sums[t] and sums[t][slot])
         gradient, diagonal = (layout.join([x[..., k] for x in groups]) for k in (0, 1))
-        return Expansion(self._total(costs), gradient, diagonal, jacobians, errors, steepness)
+        cost = self._total(jax.tree.leaves(costs), dtype)
+        return Expansion(cost, gradient, diagonal, jacobians, errors, steepness)
 
     def linearize(self, values: Values) -> tuple[BlockMatrix, Array]:
-        """The Gauss-Newton Hessian and the gradient."""
+        """The Gauss-Newton Hessian and the gradient, of least squares."""
         expansion = self.expand(values)
         return BlockMatrix(self.layout, expansion.jacobians), expansion.gradient
 
-    def gradient(self, values: Values) -> Array:
-        gradients = self._map_live(_derivatives.gradient, values)
-        return self.layout.scatter(gradients, gradients[0].dtype)
+    def gradient(self, values: Values, multipliers: Array) -> Array:
+        """Of the Lagrangian, cost + multipliersᵀ functions. Bounds are left out."""
 
-    def second_order(self, values: Values, weights: Sequence[Array | None]) -> list[SecondOrder]:
-        """Of each term. Where it has `weights` (rows, m), S is the Hessian of weightsᵀ error."""
-        parts = enumerate(zip(self.terms, self.live(), weights, strict=True))
-        return [
-            second_order(term, self.layout.sides(t), values, live, own, self.kernel)
-            for t, (term, live, own) in parts
-        ]
+        def of(term: Term, live: Array, weights: Array | None) -> Array:
+            if term.constraint:
+                arguments = values, live, weights
+                return term.map(_derivatives.weighted_gradient, *arguments, kernel=self.kernel)
+            return term.map(_derivatives.gradient, values, live, kernel=self.kernel)
 
-    def hessian(self, values: Values) -> BlockMatrix:
-        found = self.second_order(values, [None] * len(self.terms))
-        _, _, jacobians, seconds = zip(*found, strict=True)
-        return BlockMatrix(self.layout, jacobians, seconds)
+        rows = list(map(of, self.terms, self.live(), self.weights_on_errors(multipliers)))
+        return self.layout.scatter(rows, dtype_of(values))
 
     def require_second_derivatives(self, values: Values) -> None:
         """Raises unless the exact Hessian can be had."""
@@ -127,6 +178,9 @@ class System:
         for term, live in zip(self.terms, self.live(), strict=True):
             for k, name in enumerate(term.variables):
                 counts[name] = add_at(counts[name], term.index[:, k], live[:, k].astype(np.int32))
+        for limits in self.limits:
+            free = limits.free.astype(np.int32)
+            counts[limits.name] = add_at(counts[limits.name], limits.index, free)
         return {name: count > 0 for name, count in counts.items()}
 
     def map_variables(
@@ -196,6 +250,10 @@ class System:
         terms = tuple(term.padded(n) for term, n in zip(self.terms, sizes, strict=True))
         free = tuple(map(repeat_last, self.free, sizes))
         return dataclasses.replace(self, terms=terms, free=free)
+
+
+def dtype_of(values: Values) -> np.dtype:
+    return jax.tree.leaves(values)[0].dtype
 
 
 def _moved(step: Array, x: PyTree) -> PyTree:

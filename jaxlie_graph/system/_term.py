@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import STATIC, PyTree, is_float, namespace, repeat_last, short_sum
-from ..graph import Closure, FactorKind, Values, Whitener
+from ..graph import Closure, Constraint, FactorKind, Values, Whitener
 from ..linear import take
 from ..rows import map_rows
 
@@ -44,6 +44,8 @@ class Row:
     by_variable: bool = dataclasses.field(default=False, metadata=STATIC)
     # Whether the error is so short that reverse mode gives its Jacobian sooner.
     in_reverse: bool = dataclasses.field(default=False, metadata=STATIC)
+    # Whether the error is one number, which is the cost itself.
+    is_energy: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -61,11 +63,24 @@ class Row:
         return self.whiten(self.error(variables))
 
     def squared_error(self, variables: Sequence[PyTree]) -> Array:
-        return short_sum(jnp.square(self.whitened_error(variables)), 0)
+        """An energy has none: zero, if it is finite."""
+        error = self.whitened_error(variables)
+        return 0 * error[0] if self.is_energy else short_sum(jnp.square(error), 0)
 
     def cost(self, variables: Sequence[PyTree]) -> Array:
         row, variables = self.guard((self, variables))
-        return row.cost_of(row.squared_error(variables))
+        return row.cost_of_error(row.whitened_error(variables))
+
+    def cost_of_error(self, error: Array) -> Array:
+        """From the whitened error."""
+        return (
+            self.masked(error[0]) if self.is_energy else self.cost_of(short_sum(error * error, 0))
+        )
+
+    def function(self, variables: Sequence[PyTree]) -> Array:
+        """Of a constraint; zero if the row is masked."""
+        row, variables = self.guard((self, variables))
+        return row.masked(row.error(variables))
 
     def cost_of(self, squared_error: Array) -> Array:
         s = squared_error
@@ -90,6 +105,13 @@ class Term:
     kind: FactorKind | None = dataclasses.field(default=None, metadata=STATIC)
     # the slots of a wide variable that is the same one in all rows
     shared: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
+    # the class of a constraint, whose function is the row's error
+    constraint: type[Constraint] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether it is a factor of least squares, and neither an energy nor a constraint."""
+        return self.constraint is None and not self.row.is_energy
 
     @property
     def error_size(self) -> int:

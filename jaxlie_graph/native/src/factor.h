@@ -236,7 +236,8 @@ bool factor_supernode(const Factorization<T>& f, Index s, const Scratch& work) {
       double& pivot = panel[int64_t{work.place[b] + j} * (ld + 1)];
       const double damping = f.damping[(p.source[b] + j) * f.damping_stride];
       f.diagonal[p.source[b] + j] = T(pivot);
-      pivot = pivot == 0 ? 1 : pivot + damping * (pivot < 0 ? -pivot : pivot);
+      const double shift = f.is_relative ? damping * (pivot < 0 ? -pivot : pivot) : damping;
+      pivot = pivot == 0 && shift == 0 ? 1 : pivot + shift;
     }
   }
   for (Index u = p.update_start[s]; u < p.update_start[s + 1]; ++u) {

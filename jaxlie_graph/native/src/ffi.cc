@@ -197,7 +197,7 @@ void run_members(ffi::ThreadPool& pool, int64_t members, int64_t workers, const 
 
 // A member that is not `wanted` costs nothing here or in later calls, and counts as failed.
 ffi::Error Factor(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in,
-                  ffi::AnyBuffer damping_in, ffi::RemainingArgs terms_in,
+                  ffi::AnyBuffer damping_in, ffi::RemainingArgs terms_in, bool is_relative,
                   Output factor_out, Output diagonal_out, Output failed_out) {
   return in_precision(damping_in, [&](auto zero) {
     using T = decltype(zero);
@@ -216,7 +216,7 @@ ffi::Error Factor(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in,
     const auto begin = [&](int64_t m) -> Factorization<T> {
       *failed[m] = !*wanted[m];
       std::fill_n(diagonal[m], p.vector_size, zero);
-      return {&p,        terms.all.data() + m * p.terms, damping[m],
+      return {&p,        terms.all.data() + m * p.terms, damping[m], is_relative,
               damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m]};
     };
     // One large matrix is split by subtrees, and a batch by members.
@@ -341,6 +341,7 @@ auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 using namespace jg;
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_factor, Factor,
                               bind().Arg<Table>().Arg<Any>().Arg<Any>().RemainingArgs()
+                                  .Attr<bool>("is_relative")
                                   .Ret<Any>().Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_solve, Solve,
                               bind().Arg<Table>().Arg<Any>().Arg<Any>().Ret<Any>());

@@ -81,7 +81,8 @@ template <class T>
 struct Factorization {
   const Plan* plan;
   const Term* terms;
-  const T* damping;  // relative to the diagonal
+  const T* damping;
+  bool is_relative;  // whether the damping is a share of the diagonal, or is added as it is
   Index damping_stride;  // 0 if one number serves all unknowns
   double* factor;  // L, with the reciprocals of its diagonal
   T* diagonal;     // of the matrix before damping

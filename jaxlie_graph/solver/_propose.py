@@ -1,0 +1,132 @@
+"""From the model at a point to the step to try."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..arrays import PyTree
+from ..batching import choose, holds_for_all, if_any
+from ..linear import BlockMatrix, Executor, Shift, damping_shift
+from ..system import Box, System
+from ._merit import Merit
+from ._point import Point
+from ._region import Proposal, damped_proposal, damping_and_floor, dogleg, is_undamped, shift_of
+from ._state import State
+from ._subproblem import Answer, Subproblem
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A proposal, and how it came about."""
+
+    proposal: Proposal
+    factor: PyTree = None
+    # With bounds, constraints or energies.
+    answer: Answer | None = None
+    # With constraints or energies.
+    merit: Merit | None = None
+    share: Any = 1.0  # of the answer's step
+
+    @property
+    def is_coupled(self) -> Any:
+        """As in `Answer`."""
+        return np.False_ if self.merit is None else self.merit.answer.is_coupled
+
+    def with_derivatives(self, problem: Subproblem, state: State) -> tuple[Array, Array | None]:
+        """The step and the next multipliers, from the same subproblem with derivatives."""
+        answer = problem.with_derivatives(self.answer)  # type: ignore[arg-type]
+        here, metric, zeros = problem.here, problem.metric, 0 * self.answer.multipliers
+        newton = self.proposal._replace(step=answer.step, length=jnp.sum(metric * answer.step**2))
+        shaped = _in_region(state, newton, problem.saddle.penalized(zeros), here, problem.room)
+        if self.merit is None:
+            return shaped.step, None
+        old = state.duals.multipliers
+        estimates = jnp.where(answer.is_solved, answer.multipliers, old)
+        step = jnp.where(self.is_coupled, self.share * answer.step, shaped.step)
+        return step, (1 - self.share) * old + self.share * estimates
+
+
+def _in_region(state: State, newton: Proposal, hessian: BlockMatrix, here: Point, room: Any) -> Any:
+    if state.region.radius is None:
+        return newton
+    scale = jnp.maximum(state.scale, here.diagonal)
+    return dogleg(newton, state.region.radius, hessian, here.gradient, scale, room)
+
+
+def least_squares_step(
+    system: System, executor: Executor, state: State, here: Point, wanted: Array | None
+) -> Step:
+    """From (JᵀJ + shift) d = −g. With `wanted` None, it is always taken, and has derivatives."""
+    hessian, scale = (
+        BlockMatrix(system.layout, here.jacobians),
+        jnp.maximum(state.scale, here.diagonal),
+    )
+    damping, floor = damping_and_floor(state.region, state.release)
+    shift = shift_of(damping, floor, scale, here.diagonal)
+
+    def with_derivatives() -> tuple[Array, Array, PyTree]:
+        factor = executor.factor(lax.stop_gradient(hessian), Shift(shift))
+        pivots = damping_shift(here.diagonal, Shift(shift))
+        step = lax.custom_linear_solve(
+            lambda x: hessian @ x + pivots * x,
+            -here.gradient,
+            lambda _, b: jnp.where(factor.ok, factor.solve(b), 0.0),
+            symmetric=True,
+        )
+        return step, factor.ok, None
+
+    def newton() -> tuple[Array, Array, PyTree]:
+        factor = executor.factor(hessian, Shift(shift), wanted)
+        return (
+            jnp.where(factor.ok & wanted, factor.solve(-here.gradient), 0.0),
+            factor.ok,
+            factor.data,
+        )
+
+    if wanted is None:
+        step, ok, factor = with_derivatives()
+    else:  # A skipped branch would fill the factor with zeros, so use none if possible.
+        step, ok, factor = newton() if executor.skips_unwanted else if_any(wanted, newton, here)
+    descent, undamped = (
+        -jnp.sum(here.gradient * step),
+        is_undamped(damping, floor, scale, here.diagonal),
+    )
+    proposal = damped_proposal(step, ok, descent, shift, scale, undamped)
+    return Step(_in_region(state, proposal, hessian, here, None), factor)
+
+
+def subproblem_at(
+    system: System, executor: Executor, box: Box, state: State, here: Point
+) -> Subproblem:
+    scale, floor = (
+        jnp.maximum(state.scale, here.diagonal),
+        damping_and_floor(state.region, state.release)[1],
+    )
+    return Subproblem(system, executor, box, here, state.duals, scale, floor)
+
+
+def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_factor: bool) -> Step:
+    """With nothing active and no energy, it is `least_squares_step` to the last bit."""
+    here, damping = problem.here, damping_and_floor(state.region, state.release)[0]
+    answer = problem.solve(damping, wanted, keeps_factor)
+    step, shift = answer.step, problem.shift(answer.damping)
+    hessian = problem.saddle.penalized(jnp.zeros_like(answer.multipliers))
+    merit = Merit(problem, answer) if problem.is_curved else None
+
+    slope, is_held = jnp.sum(here.gradient * step), ~holds_for_all(~answer.active)
+    if merit is None:
+        decrease = -slope - 0.5 * if_any(is_held, lambda: hessian.energy(step), step)
+    else:
+        decrease, is_held = merit.predicted(1.0), is_held | answer.is_coupled
+    descent = jnp.where(is_held, 2 * decrease - jnp.sum(shift * step * step), -slope)
+    undamped = is_undamped(answer.damping, problem.floor, problem.scale, here.diagonal)
+    newton = damped_proposal(step, answer.ok, descent, shift, problem.metric, undamped)
+    proposal = _in_region(state, newton, hessian, here, problem.room)
+    if merit is None:
+        return Step(proposal, answer.factor, answer)
+    share = merit.search(answer.ok & answer.is_coupled)
+    proposal = choose(answer.is_coupled, merit.proposal(newton, share), proposal)
+    return Step(proposal, answer.factor, answer, merit, share)
