@@ -9,7 +9,7 @@ from ._pattern import Pattern, shared_slots, size_class
 from ._plan import FactorTooLargeError
 from ._refined import refined
 from ._saddle import Saddle, filled, join_entries, split_entries
-from ._saddle_solve import Penalized, solve_saddle, stiffness
+from ._saddle_solve import Penalized, Solved, solve_saddle, stiffness
 from ._semidefinite import TRUSTED_ERROR, solve_semidefinite, symmetric_solve
 from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseCholesky
 from ._tiles import Tiling
@@ -30,6 +30,7 @@ __all__ = [
     "Penalized",
     "Saddle",
     "Shift",
+    "Solved",
     "Sides",
     "SparseCholesky",
     "Tiling",

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..arrays import PyTree
 from ._elements import Elements, corner_of, part
 from ._matrix import BlockMatrix, Layout
+from ._saddle import Saddle
 
 
 class Shift(NamedTuple):
@@ -68,6 +69,10 @@ class Executor(abc.ABC):
 
     @abc.abstractmethod
     def substitute(self, matrix: BlockMatrix, data: PyTree, rhs: Array) -> Array: ...
+
+    def quickly(self, saddle: Saddle, wanted: Any) -> Saddle:
+        """The same matrix, whose products need no derivatives, and only matter if `wanted`."""
+        return saddle
 
     def log_determinant(self, factor: "Factorization") -> Array:
         raise TypeError(f"the {self.name} solver has no factor to take a determinant from")

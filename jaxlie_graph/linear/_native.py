@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from ._executor import Damping, Decomposition, Executor, Factorization, Shift
 from ._matrix import BlockMatrix
 from ._pattern import Pattern, size_class
 from ._plan import FactorTooLargeError, Plan
+from ._saddle import Saddle
 
 _FACTOR_SIZE = 5  # its place in the table
 
@@ -73,6 +75,12 @@ class NativeExecutor(Executor):
         vector = jax.ShapeDtypeStruct((matrix.layout.size,), rhs.dtype)
         return native.call("solve", [vector], self.table, data, rhs)[0]
 
+    def quickly(self, saddle: Saddle, wanted: Any) -> Saddle:
+        is_sparse = any(isinstance(j, SparseJacobian) for j in saddle.matrix.terms)
+        if is_sparse or any(saddle.matrix.layout.shared):
+            return saddle
+        return _KernelSaddle(saddle.matrix, saddle.split, self.table, wanted)
+
     def log_determinant(self, factor: Factorization) -> Array:
         scalar = jax.ShapeDtypeStruct((), factor.diagonal.dtype)
         return native.call("log_determinant", [scalar], self.table, factor.data)[0]
@@ -92,6 +100,36 @@ class NativeExecutor(Executor):
         found = native.call("invert", results, self.table, factor.data, *change)
         parts = zip(found[::2], found[1::2], sides, strict=True)
         return [Bordered(strip, corner, s) if s.shared else strip for strip, corner, s in parts]
+
+
+@dataclasses.dataclass(frozen=True)
+class _KernelSaddle(Saddle):
+    """One call, where XLA compiles and runs some thirty kernels."""
+
+    table: Array
+    wanted: Any
+
+    def _multiplied(self, x: Any, y: Any, has_top: bool, has_bottom: bool) -> list[Array]:
+        dtype, entries = self.matrix.dtype, sum(math.prod(a.shape[:2]) for a in self.slopes)
+        sizes = self.matrix.layout.size * has_top, entries * has_bottom
+        given = [np.zeros(0, dtype) if v is None else v for v in (x, y)]
+        flag = jnp.asarray(self.wanted).astype(np.int32)
+        return native.call(
+            "multiply",
+            [jax.ShapeDtypeStruct((size,), dtype) for size in sizes],
+            *(self.table, flag, *given, *_buffers(self.matrix)),
+            split=np.int64(self.split),
+        )
+
+    def __matmul__(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        top, bottom = self._multiplied(*pair, has_top=True, has_bottom=True)
+        return top, bottom
+
+    def rows(self, x: Array) -> Array:
+        return self._multiplied(x, None, has_top=False, has_bottom=True)[1]
+
+    def columns(self, y: Array) -> Array:
+        return self._multiplied(None, y, has_top=True, has_bottom=False)[0]
 
 
 def _buffers(matrix: BlockMatrix) -> list[Any]:

@@ -68,10 +68,13 @@ class Saddle:
         slopes = map(function, self.slopes, self._by_term(y))
         return dataclasses.replace(self.matrix, terms=(*self.matrix.terms[: self.split], *slopes))
 
-    def rows(self, x: Array, of: Callable[[Jacobian], Jacobian] = lambda a: a) -> Array:
-        """A x, or the same for a function of A's numbers."""
-        gathered = self.matrix.layout.gather(x)[self.split :] if self.slopes else []
-        return join_entries(list(map(times, map(of, self.slopes), gathered)), x.dtype)
+    def _rows_of(self, slopes: Sequence[Jacobian], x: Array) -> Array:
+        gathered = self.matrix.layout.gather(x)[self.split :] if slopes else []
+        return join_entries(list(map(times, slopes, gathered)), x.dtype)
+
+    def rows(self, x: Array) -> Array:
+        """A x."""
+        return self._rows_of(self.slopes, x)
 
     def columns(self, y: Array) -> Array:
         """Aᵀ y."""
@@ -101,14 +104,14 @@ class Saddle:
 
     def reaches(self, sizes: Array) -> Array:
         """|A| sizes: how much each entry may change if each unknown does by its size."""
-        return self.rows(sizes, lambda a: jax.tree.map(jnp.abs, a))
+        return self._rows_of(jax.tree.map(jnp.abs, self.slopes), sizes)
 
     def compliances(self, metric: Array) -> Array:
         """The diagonal of A metric⁻¹ Aᵀ.
 
         Its reciprocal is a penalty that is as stiff as the metric, in any units of the constraint.
         """
-        return self.rows(1.0 / filled(metric, _SOFTEST), squared)
+        return self._rows_of(list(map(squared, self.slopes)), 1.0 / filled(metric, _SOFTEST))
 
     def weights(self) -> Array:
         """Such penalties for H itself; zero for a row of zeros."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..batching import any_member, choose, vary_like
+from ..batching import any_member, choose, if_any, vary_like
 from ._choice import on_platform_lazily
 from ._executor import Executor, Factorization
 from ._saddle import Saddle
@@ -21,24 +21,23 @@ from ._semidefinite import least_damped, symmetric_solve
 Pair = tuple[Array, Array]  # x and y, or the top and the bottom of a right-hand side
 
 _FORCING = 1e-3  # the share of the residual that `Penalized.solve` may leave
-_DIRECTIONS = 4  # that it keeps
+_DIRECTIONS = 2  # that it keeps
 _MOST_PASSES = 20
-_DEPENDENT = 1e-5  # multipliers that change the residual by a smaller share are in Aᵀ's null space
+_STIFFEST = 1e8  # of penalties: more would hide a soft direction of H from a float64 factor
+# Multipliers that change the residual by a smaller share of themselves are in Aᵀ's null space.
+_DEPENDENT = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 # The relative change of an exact solution in its last round, as aimed for and as accepted.
 _SETTLED = {np.dtype(np.float32): (2e-6, 1e-4), np.dtype(np.float64): (1e-11, 1e-7)}
 
 
 def stiffness(executor: Executor, dtype: Any) -> float:
     """How much stiffer than H to make the penalties: as far as the factor and the vectors allow."""
-    import os
+    return float(min(executor.accuracy(dtype) ** (-2 / 3), np.finfo(dtype).eps ** -0.75, _STIFFEST))
 
-    return float(
-        min(
-            executor.accuracy(dtype) ** -float(os.environ.get("PW", 2 / 3)),
-            np.finfo(dtype).eps ** -0.75,
-            1e8,
-        )
-    )
+
+def _norm(x: Array) -> Array:
+    """The selection keeps XLA's CPU backend from handing the products to a slower library."""
+    return jnp.sqrt(jnp.sum(jnp.where(x == 0, 0.0, x * x)))
 
 
 class Solved(NamedTuple):
@@ -52,8 +51,8 @@ class Solved(NamedTuple):
 class _Iterate(NamedTuple):
     solution: Array  # x and y
     residual: Array
-    directions: Array  # the last few (directions, x and y)
-    images: Array  # of those under the matrix, orthonormal
+    basis: list[Pair]  # the last few directions, and their images, which are orthonormal
+    goal: Array
     passes: Array
     is_consistent: Array
     going: Array
@@ -78,6 +77,7 @@ class Penalized:
     factor: Factorization
     shift: Any = 0.0
     softness: Any = 0.0
+    held: Any = 0.0  # the pivots that hold the other unknowns still in the factor
 
     def __matmul__(self, pair: Pair) -> Pair:
         """Of all unknowns and rows."""
@@ -101,57 +101,58 @@ class Penalized:
     def _parts(self, vector: Array) -> Pair:
         return vector[: len(self.free)], vector[len(self.free) :]
 
-    def _preconditioned(self, residual: Array) -> Array:
+    def _preconditioned(self, residual: Array, given: Pair) -> Array:
         """One step of the method of multipliers."""
-        top, bottom = self._parts(residual)
-        pull = top + self.saddle.columns(self.penalties * bottom)
-        x = jnp.where(self.free, self.factor.solve(jnp.where(self.free, pull, 0.0)), 0.0)
-        return jnp.concatenate([x, self.penalties * (self.saddle.rows(x) - bottom)])
+        (top, bottom), (x, y) = self._parts(residual), given
+        pull = top + self.saddle.columns(self.penalties * bottom - y)
+        found = self.factor.solve(jnp.where(self.free, pull, self.held * x))
+        x = jnp.where(self.free, found, x)
+        return jnp.concatenate([x, y + self.penalties * (self.saddle.rows(x) - bottom)])
 
-    def solve(self, top: Array, bottom: Array, rounding: Any, iterates: Any) -> Solved:
+    def _conjugated(
+        self, old: _Iterate, direction: Array, image: Array
+    ) -> tuple[Array, Array, Array]:
+        """Made orthonormal to the last few, or zero if it is dependent; and how far to follow it."""
+        units = self._units
+        for earlier, its_image in old.basis:
+            overlap = jnp.sum(its_image * (units * units * image))
+            direction, image = direction - overlap * earlier, image - overlap * its_image
+        norm, (x, y) = jnp.linalg.norm(units * image), self._parts(direction)
+        is_sound = norm > _DEPENDENT[norm.dtype] * self._length(jnp.zeros_like(x), y)
+        direction, image = (jnp.where(is_sound, v / norm, 0.0) for v in (direction, image))
+        return direction, image, jnp.sum(image * (units * units * old.residual))
+
+    def solve(self, rhs: Pair, rounding: Any, iterates: Any, given: Pair | None = None) -> Solved:
         """To a few digits, or to the `rounding` of the bottom rows.
 
-        The first step is the preconditioner's, and if `iterates`, truncated GCR follows (Eisenstat,
-        Elman and Schultz, 1983). It tolerates a coarse factor, and rows that cannot be met.
+        `given` has the unknowns that are not free, and the y of rows with no penalty. The first
+        step is the preconditioner's, and if `iterates`, truncated GCR follows (Eisenstat, Elman and
+        Schultz, 1983). It tolerates a coarse factor, and rows that cannot be met.
         """
-        units, rhs = self._units, jnp.concatenate([top, bottom])
-        goal = _FORCING * jnp.linalg.norm(units * rhs)
-        noise = jnp.concatenate([jnp.zeros_like(top), rounding])
+        units, residual = self._units, jnp.concatenate(rhs)
+        noise = jnp.concatenate([jnp.zeros_like(rhs[0]), rounding])
 
         def one_pass(old: _Iterate) -> _Iterate:
-            direction = self._preconditioned(old.residual)
-            image, is_first = jnp.concatenate(self @ self._parts(direction)), old.passes == 0
-            overlaps = jnp.sum(old.images * (units * units * image)[None], 1, keepdims=True)
-            direction -= jnp.sum(overlaps * old.directions, 0)
-            image -= jnp.sum(overlaps * old.images, 0)
-            norm = jnp.linalg.norm(units * image)
-            is_sound = norm > _DEPENDENT * self._length(
-                jnp.zeros_like(top), self._parts(direction)[1]
-            )
-            unit = jnp.where(is_sound & ~is_first, 1.0 / jnp.where(is_sound, norm, 1.0), 0.0)
-            share = jnp.sum((unit * units * image) * (units * old.residual)) * unit
-            share = jnp.where(is_first, 1.0, share)
+            is_first = old.passes == 0
+            forced = tuple(jnp.where(is_first, x, 0.0) for x in given or map(jnp.zeros_like, rhs))
+            direction = self._preconditioned(old.residual, forced)  # type: ignore[arg-type]
+            image = jnp.concatenate(self @ self._parts(direction))
+            *newest, share = if_any(~is_first, lambda: self._conjugated(old, direction, image), image)
+            step, change = choose(is_first, [direction, image], [share * x for x in newest])
             solution, residual = choose(
-                old.going,
-                (old.solution + share * direction, old.residual - share * image),
-                (old.solution, old.residual),
+                old.going, (old.solution + step, old.residual - change), old[:2]
             )
-            left = units * jnp.maximum(jnp.abs(residual) - noise, 0.0)
-            is_consistent = jnp.linalg.norm(left) <= goal
-            may_go_on = iterates & (is_first | is_sound) & (old.passes + 1 < _MOST_PASSES)
-            return _Iterate(
-                solution,
-                residual,
-                jnp.concatenate([(unit * direction)[None], old.directions[:-1]]),
-                jnp.concatenate([(unit * image)[None], old.images[:-1]]),
-                old.passes + 1,
-                is_consistent,
-                old.going & may_go_on & ~is_consistent,
-            )
+            left = _norm(units * jnp.maximum(jnp.abs(residual) - noise, 0.0))
+            goal = jnp.maximum(old.goal, _FORCING * left)
+            is_consistent, helps = left <= goal, is_first | (share != 0)
+            going = old.going & iterates & helps & ~is_consistent & (old.passes + 1 < _MOST_PASSES)
+            basis = [(newest[0], newest[1]), *old.basis[:-1]]
+            return _Iterate(solution, residual, basis, goal, old.passes + 1, is_consistent, going)
 
-        blank, no = jnp.zeros((_DIRECTIONS, len(rhs)), rhs.dtype), jnp.bool_(False)
-        start = _Iterate(jnp.zeros_like(rhs), rhs, blank, blank, jnp.int32(0), no, self.factor.ok)
-        end = lax.while_loop(lambda s: any_member(s.going), one_pass, vary_like(start, rhs))
+        zeros, goal = jnp.zeros_like(residual), _FORCING * _norm(units * residual)
+        flags = jnp.int32(0), jnp.bool_(False), self.factor.ok
+        start = _Iterate(zeros, residual, [(zeros, zeros)] * _DIRECTIONS, goal, *flags)
+        end = lax.while_loop(lambda s: any_member(s.going), one_pass, vary_like(start, residual))
         return Solved(*self._parts(end.solution), *self._parts(end.residual), end.is_consistent)
 
     def solve_exactly(self, rhs: Pair) -> Pair:
@@ -162,7 +163,7 @@ class Penalized:
         def refine(old: _Round) -> _Round:
             top, bottom = map(jnp.subtract, rhs, self @ (old.x, old.y))
             rounding = float(np.finfo(dtype).eps) * self.saddle.reaches(jnp.abs(old.x))
-            x, y, *_ = self.solve(top, bottom, rounding, True)
+            x, y, *_ = self.solve((top, bottom), rounding, True)
             length = self._length(x, y)
             size = jnp.maximum(old.size, length)
             change = length / jnp.where(size > 0, size, 1.0)
@@ -185,7 +186,8 @@ def _solved(executor: Executor, operands: Any) -> Pair:
     usable &= jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(matrix.pairs)]).all()
     factor = least_damped(executor, matrix, usable)
     factor = factor._replace(ok=factor.ok & usable)
-    return Penalized(saddle, penalties, factor.diagonal != 0, factor).solve_exactly(rhs)
+    quick = executor.quickly(saddle, factor.ok)
+    return Penalized(quick, penalties, factor.diagonal != 0, factor).solve_exactly(rhs)
 
 
 def solve_saddle(

@@ -91,7 +91,7 @@ def _status(
         (converges, Status.CONVERGED),
         (~trial.is_usable & cannot_reject, Status.NON_FINITE),
         (~trial.proposal.ok & cannot_reject, Status.SINGULAR),
-        (~holds_for_all(jnp.isfinite(trial.here.gradient)), Status.NON_FINITE),
+        (~holds_for_all(jnp.isfinite(trial.here.lagrangian_gradient)), Status.NON_FINITE),
     ):
         status = choose(condition, np.int32(outcome), status)
     return status, is_rounded & (stalls | converges)
@@ -129,6 +129,9 @@ def _region(solver: Solver, trial: Trial, decision: Decision) -> Region:
         )
     damps = np.True_ if isinstance(solver, LevenbergMarquardt) else step.is_coupled
     new = adapted(region, proposal, decision.gain, accepted, damps, bool(trial.system.points))
+    if step.merit is not None:  # Less than a pivot has just needed would fail again.
+        needed = jnp.where(step.merit.answer.damping > state.region.damping, region.damping, 0.0)
+        new = new._replace(damping=jnp.maximum(new.damping, needed))
     new = new._replace(
         radius=choose(step.is_coupled, region.radius, new.radius),
         floor=floor_after(region, proposal.ok | step.is_coupled, trial.epsilon),
@@ -162,7 +165,7 @@ def _outcome(solver: Solver, trial: Trial, decision: Decision, damping: Array) -
 
     # Each entry follows from the last, since XLA may round two copies of a cost differently.
     is_next = np.arange(len(old.history), dtype=np.int32) == old.iteration + 1
-    norm = jnp.linalg.norm(projected(trial.box, there, there.gradient))
+    norm = jnp.linalg.norm(projected(trial.box, there, there.lagrangian_gradient))
     new = old._replace(values=there.values, gradient_norm=norm, damping=damping)
     if trial.system.constraints and trial.step.merit is not None:
         new = new._replace(multipliers=trial.multipliers)
@@ -194,7 +197,7 @@ def next_state(solver: Solver, trial: Trial, decision: Decision) -> State:
     was_released &= ~(decision.improved & (fell > trial.goal))
     is_proven, met = trial.is_stationary, None
     if trial.system.constraints and step.merit is not None:
-        met = Feasibility(solver, step.merit, trial.there, decision.improved)
+        met = Feasibility(solver, step.merit, trial.there, decision.improved, trial.resolution)
         is_proven &= ~state.duals.is_restoring | met.is_infeasible
     unproven = decision.settled & ~is_proven & jnp.isinf(proposal.full_decrease)
     release = (unproven & ~was_released) | (state.release & (decision.goes_uphill | ~proposal.ok))
@@ -227,8 +230,11 @@ def _with_next_duals(state: State, trial: Trial, met: Feasibility) -> State:
         compliances=met.merit.problem.compliances,
         penalty=met.merit.penalty,
     )
-    no, can_go_on = jnp.bool_(False), jnp.isfinite(trial.here.gradient.sum())
-    switches = met.switches(trial.step.share) & (trial.state.watchdog.length == 0) & can_go_on
+    no, can_go_on = jnp.bool_(False), jnp.isfinite(trial.here.lagrangian_gradient.sum())
+    is_stalled = state.outcome.status == int(Status.STALLED)
+    switches = (
+        met.switches(trial.step.share, is_stalled) & (trial.state.watchdog.length == 0) & can_go_on
+    )
     afresh = state._replace(
         outcome=state.outcome._replace(status=jnp.int32(RUNNING), is_rounded=no),
         region=state.region._replace(damping=0 * state.region.damping),
@@ -252,7 +258,7 @@ def begun(solver: Solver, system: System, box: Box | None, state: State, point: 
     outcome = old._replace(
         values=old.values if box is None else values,
         cost=point.cost,
-        gradient_norm=jnp.linalg.norm(projected(box, point, point.gradient)),
+        gradient_norm=jnp.linalg.norm(projected(box, point, point.lagrangian_gradient)),
         status=jnp.where(is_finite, status, np.int32(Status.NON_FINITE)),
         history=jnp.where(np.arange(len(old.history)) == old.iteration, point.cost, old.history),
     )

@@ -39,6 +39,7 @@ class Feasibility:
     merit: Merit
     there: Point
     is_kept: Array  # whether that is `there`
+    resolution: Array  # the least decrease that the precision can show
 
     @functools.cached_property
     def _excesses(self) -> tuple[Array, Array]:
@@ -59,7 +60,9 @@ class Feasibility:
     @functools.cached_property
     def is_rounding(self) -> Array:
         """What is left has at most half the digits of the terms that it is a difference of."""
-        return self._is_within(self._excesses[1], np.finfo(self.there.cost.dtype).eps ** -0.5)
+        is_blurred = self.resolution > SMALL * self.merit.problem.here.level
+        is_small = self._is_within(self._excesses[1], np.finfo(self.there.cost.dtype).eps ** -0.5)
+        return is_small | (self.merit.problem.duals.is_restoring & is_blurred)
 
     @functools.cached_property
     def _norms(self) -> list[Array]:
@@ -77,19 +80,21 @@ class Feasibility:
         """Given that the violation is stationary. If it had to be damped, it is at no minimum."""
         return ~self.is_rounding & (self.merit.answer.damping <= SMALL)
 
-    def switches(self, share: Array) -> Array:
+    def switches(self, share: Array, is_stalled: Array) -> Array:
         """Restoration begins where a step does next to nothing for the linearised constraints."""
         duals, (before, after) = self.merit.problem.duals, self.merit.violations
         progress = jnp.where(self.is_kept, share * (1 - jnp.sqrt(divide(after, before))), 0.0)
         is_violated = ~self._is_within(self._excesses[0], ROUNDINGS) & ~self.is_feasible
         is_restored = self.is_feasible | (self._norms[1] <= _RESTORED * duals.to_beat)
-        return jnp.where(duals.is_restoring, is_restored, is_violated & (progress < SMALL))
+        return jnp.where(
+            duals.is_restoring, is_restored, is_violated & (is_stalled | (progress < SMALL))
+        )
 
     def switched(self, duals: Duals) -> Duals:
-        """The other phase. The violation's gradient is that of a Lagrangian with it as multiplier."""
+        """The other phase. In restoration, the violation that is left weighs the curvature."""
         begins, zeros = ~duals.is_restoring, jnp.zeros_like(duals.multipliers)
         return Duals(
-            multipliers=choose(begins, self._excesses[1], zeros),
+            multipliers=choose(begins, self.merit.left, zeros),
             are_known=begins,
             active=jnp.zeros_like(duals.active),
             compliances=zeros,

@@ -17,6 +17,7 @@ from jax import Array
 from ..batching import choose, holds_for_all, if_any
 from ..graph import one_row
 from ..groups import is_manifold, parts
+from ..linear import filled
 from ..rows import entry_sums, squared
 from ..system import Box, System
 from ._constants import NEGLIGIBLE_DAMPING, ROUNDINGS, SMALL, TINY_DAMPING, WELL_PREDICTED
@@ -50,7 +51,7 @@ class Trial:
     step: Step
     here: Point
     there: Point
-    multipliers: Any  # that are in the gradient there
+    multipliers: Any  # there
     epsilon: float  # the factor's rounding
 
     @property
@@ -73,7 +74,7 @@ class Trial:
     def decrease(self) -> Array:
         if self.step.merit is None:
             return self.here.cost - self.there.cost
-        return self.step.merit.decrease(self.there, self.step.share, self.multipliers)
+        return self.step.merit.decrease(self.there, self.step.share)
 
     @functools.cached_property
     def gain(self) -> Array:
@@ -140,14 +141,14 @@ class Trial:
     @property
     def is_new_best(self) -> Array:
         """Whether it is lower than the best point, by a step that can be trusted."""
-        best, lower = self.state.outcome.cost, self.there.cost
-        if self.step.merit is None:
+        best, lower, merit = self.state.outcome.cost, self.there.cost, self.step.merit
+        if merit is None:
             return (lower < best) & ~self._is_reckless
         penalty = (self.here.cost - self.there.cost) - self.decrease
         height = jnp.where(self.state.watchdog.length > 0, self.here.cost - best, 0.0)
         return jnp.where(
             self.step.is_coupled,
-            self.decrease >= height - self.resolution,
+            self.decrease >= height - self.resolution - merit.penalty * merit.noise,
             (lower + penalty < best) & ~self._is_reckless,
         )
 
@@ -201,29 +202,27 @@ class Trial:
     # Whether to stop.
 
     @functools.cached_property
-    def _resolved(self) -> Array:
-        """A change of each value that is within the tolerance, or its rounding."""
-        within = self.tolerance * jnp.minimum(self._sizes, 1.0)
-        return jnp.maximum(within, ROUNDINGS * self._eps * self.here.sizes)
-
-    @functools.cached_property
     def _is_negligible(self) -> Any:
         """MINPACK's test of the step's length, for an energy may have no `level` at its minimum."""
         if self.step.merit is None:
             return np.False_
-        metric, step = self.step.merit.problem.metric, self.step.merit.answer.step
-        return self.step.is_coupled & (jnp.sum(metric * (step**2 - self._resolved**2)) <= 0)
+        within = self.tolerance * jnp.minimum(self._sizes, 1.0) + self._eps * self.here.sizes
+        diagonal, step = self.step.merit.problem.metric, self.step.merit.answer.step
+        length, limit = (jnp.sum(diagonal * x * x) for x in (step, within))
+        return self.step.is_coupled & (length <= limit)
 
     def has_settled(self, accepted: Array) -> Array:
         """The step gained next to nothing, or was rejected and had promised next to nothing."""
         small = jnp.where(accepted, jnp.abs(self.decrease), self.proposal.decrease) <= self.goal
         if self.step.merit is not None:
-            promise = jnp.abs(self.step.merit.predicted(1.0))
+            promise = self.step.merit.promise
             small = choose(
                 self.step.is_coupled, self._is_negligible | (promise <= self.goal), small
             )
         if self.step.answer is not None:
             small &= self.step.answer.is_solved
+        if self.step.merit is not None and self.system.constraints:
+            small &= ~self.step.merit.is_stale
         # A short step that the model predicted well only shows that the region is too small.
         well_predicted = accepted & (self.gain > WELL_PREDICTED) & ~self.state.after_rejection
         if self.step.merit is not None:  # Damping that a failed pivot forced could not be less.
@@ -239,7 +238,11 @@ class Trial:
 
     @functools.cached_property
     def is_stationary(self) -> Array:
-        return self._model_promises_little | (self._is_flat & self._has_gentle_slopes)
+        is_shown = self._model_promises_little | (self._is_flat & self._has_gentle_slopes)
+        if self.step.merit is None:
+            return is_shown
+        left = gain_alone(self.gradient, filled(self.here.diagonal)).sum()
+        return is_shown | (self.step.is_coupled & (left <= ROUNDINGS**2 * self.noise))
 
     @property
     def _model_promises_little(self) -> Array:
@@ -275,26 +278,17 @@ class Trial:
         return is_small & (if_any(is_small, unexplained, self.here) <= excused)
 
     @functools.cached_property
-    def _slopes(self) -> Array:
-        """The gradient's size, less what a change within `_resolved` would explain."""
-        slopes = jnp.abs(self.gradient)
-        if self.step.merit is None:
-            return slopes
-        explained = self.step.merit.problem.metric * self._resolved
-        return jnp.where(self.step.is_coupled, jnp.maximum(slopes - explained, 0.0), slopes)
-
-    @functools.cached_property
     def _is_flat(self) -> Array:
         """The gradient is small against the columns' weights, as they are or lately were."""
         first = jnp.where(self.here.diagonal > 0, self.state.origin.diagonal, 0.0)
-        left = jnp.sum(gain_alone(self._slopes, jnp.maximum(self.state.scale, first)))
+        left = jnp.sum(gain_alone(self.gradient, jnp.maximum(self.state.scale, first)))
         return left <= max(100 * self.tolerance, SMALL) * self.here.level + 100 * self.noise
 
     @property
     def _has_gentle_slopes(self) -> Array:
         """It is small against the values too, where a singularity's weights have no say."""
-        slope, cost = self._slopes * self._sizes, self.here.level
-        gain = gain_alone(self._slopes, self._tamed(_SUSPECT_GROWTH))
+        slope, cost = jnp.abs(self.gradient) * self._sizes, self.here.level
+        gain = gain_alone(self.gradient, self._tamed(_SUSPECT_GROWTH))
         gentle = slope <= max(SMALL, 30 * self._eps**0.5, self.tolerance**0.5) * cost
         stiff = (gain <= self.goal) & (slope <= _STIFF_SLOPE * cost)
         return holds_for_all(gentle | stiff)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..batching import any_member, vary_like
+from ..linear import Saddle
 from ._constants import ROUNDINGS, SMALL, WELL_PREDICTED
 from ._point import Point, excess, moved
 from ._region import Proposal, divide
@@ -39,20 +40,19 @@ class Merit:
     def _eps(self) -> float:
         return float(np.finfo(self.answer.step.dtype).eps)
 
+    def _at(self, point: Point) -> Saddle:
+        return self.problem.quickly(point, self.answer.ok)
+
     @functools.cached_property
     def _products(self) -> tuple[Array, Array]:
         """dᵀHd and A d, for the step d."""
         step = self.answer.step
-        pull, change = self.problem.saddle @ (step, jnp.zeros_like(self.answer.multipliers))
+        pull, change = self._at(self.problem.here) @ (step, jnp.zeros_like(self.answer.multipliers))
         return jnp.sum(pull * step), change
-
-    def _slope_of_cost(self, at: Point, change: Array, multipliers: Array) -> Array:
-        return jnp.sum(at.gradient * self.answer.step) - jnp.sum(multipliers * change)
 
     @functools.cached_property
     def _slope(self) -> Array:
-        here, duals = self.problem.here, self.problem.duals
-        return self._slope_of_cost(here, self._products[1], duals.multipliers)
+        return jnp.sum(self.problem.here.gradient * self.answer.step)
 
     @functools.cached_property
     def estimates(self) -> Array:
@@ -65,15 +65,42 @@ class Merit:
     def _multipliers(self) -> Array:
         return jnp.where(self.problem.duals.is_restoring, 0.0, self.estimates)
 
+    def _unmet(self, functions: Array) -> Array:
+        """The violations, and the slack of an inequality that has a multiplier."""
+        return jnp.where(self._multipliers > 0, functions, excess(self.problem.system, functions))
+
+    @functools.cached_property
+    def left(self) -> Array:
+        """What the step leaves of the violation, as the model has it."""
+        return excess(self.problem.system, self.problem.here.functions + self._products[1])
+
     @functools.cached_property
     def violations(self) -> tuple[Array, Array]:
         """Weighted and squared: before the step, and after it as the model has it."""
-        problem, before = self.problem, self.problem.here.functions
-        first, second = (
-            jnp.sum(problem.weights * excess(problem.system, c) ** 2)
-            for c in (before, before + self._products[1])
+        weights, before = self.problem.weights, self._unmet(self.problem.here.functions)
+        return jnp.sum(weights * before**2), jnp.sum(weights * self.left**2)
+
+    @functools.cached_property
+    def promise(self) -> Array:
+        """What is at stake in the whole step, whatever the penalty.
+
+        That is the Lagrangian's predicted fall, the violation, and the complementarity gap.
+        """
+        problem, y, (curvature, change) = self.problem, self._multipliers, self._products
+        fall = jnp.abs(self._slope + 0.5 * curvature + jnp.sum(y * change))
+        slack = jnp.maximum(-problem.here.functions - ROUNDINGS * problem.rounding, 0.0)
+        gap = jnp.sum(jnp.where(problem.system.is_equality, 0.0, y * slack))
+        before, after = self.violations
+        return fall + gap + 0.5 * jnp.abs(before - after)
+
+    @property
+    def is_stale(self) -> Array:
+        """Whether the model has the curvature of far larger multipliers, and so promises little."""
+        problem = self.problem
+        used, found = (
+            jnp.sum(y * y / problem.weights) for y in (problem.duals.multipliers, self.estimates)
         )
-        return first, second
+        return used > 4 * found + problem.here.level
 
     @functools.cached_property
     def _curvature(self) -> Array:
@@ -85,10 +112,9 @@ class Merit:
     def penalty(self) -> Array:
         """Enough for the step to descend (Nocedal and Wright, 2006, 18.36). It decays, to one."""
         problem, (before, after), y = self.problem, self.violations, self._multipliers
-        now = problem.here.functions
-        then = excess(problem.system, now + self._products[1])
-        rise = self._slope + jnp.sum(y * (then - now)) + 0.5 * jnp.maximum(self._curvature, 0.0)
-        is_known = before - after > jnp.sum(problem.weights * problem.rounding**2)
+        rise = self._slope + jnp.sum(y * (self.left - problem.here.functions))
+        rise += 0.5 * jnp.maximum(self._curvature, 0.0)
+        is_known = before - after > self.noise
         needed = jnp.where(is_known, 4 * divide(rise, before - after), 0.0)
         penalty = jnp.maximum(jnp.maximum(needed, 0.5 * problem.duals.penalty), 1.0)
         return jnp.where(problem.duals.is_restoring, 1.0, penalty)
@@ -117,18 +143,24 @@ class Merit:
 
     @functools.cached_property
     def noise(self) -> Array:
-        """The penalty on the constraints' rounding, which no step can take away."""
-        return self.penalty * jnp.sum(self.problem.weights * self.problem.rounding**2)
+        """The weighted and squared rounding of the constraints, which no step can take away."""
+        problem = self.problem
+        counts = problem.system.is_equality | (
+            problem.here.functions > -ROUNDINGS * problem.rounding
+        )
+        return jnp.sum(
+            jnp.where(counts, problem.weights * problem.rounding * problem.rounding, 0.0)
+        )
 
     def _blur(self, share: Array) -> Array:
         """How far rounding may move a measured fall. On a very short step, it may be all of it."""
         problem, here = self.problem, self.problem.here
         misfits, penalties = self._misfits(here.functions)
-        forces = jnp.abs(self._multipliers) + penalties * (jnp.abs(misfits) + problem.rounding)
+        forces = jnp.abs(self._multipliers) + penalties * jnp.abs(misfits)
         size = jnp.where(problem.duals.is_restoring, 0.0, here.size_of_cost)
         is_short = share * self._reach <= self._eps**0.5
-        blur = ROUNDINGS * (self._eps * size + jnp.sum(forces * problem.rounding))
-        return jnp.where(is_short, jnp.inf, blur)
+        blur = self._eps * size + jnp.sum(forces * problem.rounding) + self.penalty * self.noise
+        return jnp.where(is_short, jnp.inf, ROUNDINGS * blur)
 
     @functools.cached_property
     def _reach(self) -> Array:
@@ -163,19 +195,20 @@ class Merit:
         return newton._replace(
             step=share * newton.step,
             decrease=self.predicted(share),
+            full_decrease=jnp.where(jnp.isinf(newton.full_decrease), jnp.inf, self.promise),
             restrained=newton.restrained | (share < 1),
             curvature=divide(jnp.abs(self._curvature + normal), newton.length),
         )
 
-    def decrease(self, there: Point, share: Array, multipliers: Array) -> Array:
-        """The fall from here to there, where `multipliers` are in the gradient.
+    def decrease(self, there: Point, share: Array) -> Array:
+        """The fall from here to there.
 
         Within the rounding of the two merits, the trapezoidal rule on their slopes knows better
         (Hager and Zhang, 2005, §4). So a large constant in an energy hides nothing.
         """
         measured = self._measured(there.cost, there.functions)
-        change = there.saddle(self.problem.system).rows(self.answer.step)
-        slopes = self._slope + self._slope_of_cost(there, change, multipliers)
+        change = self._at(there).rows(self.answer.step)
+        slopes = self._slope + jnp.sum(there.gradient * self.answer.step)
         functions = self.problem.here.functions + 0.5 * share * (self._products[1] + change)
         integrated, blur = self._fall(-0.5 * share * slopes, functions), self._blur(share)
         refined = jnp.clip(integrated, measured - blur, measured + blur)
@@ -189,4 +222,4 @@ class Merit:
             return here.gradient
         violation = excess(problem.system, here.functions)
         best = jnp.where(problem.duals.is_restoring, violation, self.estimates)
-        return here.gradient + problem.saddle.columns(best - problem.duals.multipliers)
+        return here.gradient + self._at(here).columns(best)

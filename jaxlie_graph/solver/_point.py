@@ -16,7 +16,7 @@ from ..system import Box, System, lagrangian
 class Point(NamedTuple):
     values: Values
     cost: Array
-    gradient: Array  # of the Lagrangian
+    gradient: Array  # of the cost
     diagonal: Array  # how stiff each unknown is; for least squares, the diagonal of JᵀJ
     sizes: Array  # for each unknown, of the numbers that a step in it changes
     jacobians: tuple[Jacobian | None, ...]  # of each term
@@ -25,6 +25,7 @@ class Point(NamedTuple):
     # The rest is None without energies, equalities and inequalities.
     curvatures: tuple[Any, ...] | None = None  # S of each term
     functions: Any = None  # the constraints' entries
+    pull: Any = None  # Aᵀλ. It is kept apart, since adding it could round the gradient away.
     scale_of_cost: Any = None
     size_of_cost: Any = None  # the sum of its rows' absolute values
 
@@ -32,6 +33,10 @@ class Point(NamedTuple):
     def level(self) -> Array:
         """What tolerances are relative to; for least squares, the cost."""
         return self.cost if self.scale_of_cost is None else self.scale_of_cost
+
+    @property
+    def lagrangian_gradient(self) -> Array:
+        return self.gradient if self.pull is None else self.gradient + self.pull
 
     def saddle(self, system: System) -> Saddle:
         matrix = BlockMatrix(system.layout, self.jacobians, self.curvatures)
@@ -57,7 +62,7 @@ def moved(system: System, box: Box | None, values: Values, step: Array) -> Value
 def linearized(
     system: System, box: Box | None, values: Values, multipliers: Any, is_restoring: Any
 ) -> Point:
-    """While feasibility is being restored, the cost has no slope. Each executor shares this trace."""
+    """In restoration, the cost has no slope. Under `jit`, so that executors share one trace."""
     inside = values if box is None else box.just_inside(values)
     at = lagrangian(system, inside, multipliers, ~is_restoring if system.constraints else True)
     squares, sizes, saddle = at.squares, system.magnitudes(values), at.saddle(system.layout)
@@ -82,6 +87,7 @@ def linearized(
         diagonal=lax.stop_gradient(diagonal),
         curvatures=at.curvatures,
         functions=at.functions,
+        pull=saddle.columns(multipliers) if system.constraints else None,
         scale_of_cost=level,
         size_of_cost=size,
     )

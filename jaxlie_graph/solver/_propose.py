@@ -118,7 +118,9 @@ def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_fac
 
     slope, is_held = jnp.sum(here.gradient * step), ~holds_for_all(~answer.active)
     if merit is None:
-        decrease = -slope - 0.5 * if_any(is_held, lambda: hessian.energy(step), step)
+        saddle = problem.quickly(here, is_held)
+        pull = if_any(is_held, lambda: (saddle @ (step, answer.multipliers))[0], step)
+        decrease = -slope - 0.5 * jnp.sum(step * pull)
     else:
         decrease, is_held = merit.predicted(1.0), is_held | answer.is_coupled
     descent = jnp.where(is_held, 2 * decrease - jnp.sum(shift * step * step), -slope)

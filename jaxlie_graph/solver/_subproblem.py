@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..arrays import PyTree
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
-from ..linear import Executor, Penalized, Saddle, Shift, filled, stiffness, symmetric_solve
+from ..linear import Executor, Penalized, Saddle, Shift, Solved, filled, stiffness, symmetric_solve
 from ..system import Box, System
 from ._constants import TINY_DAMPING
 from ._point import Point, excess
@@ -24,7 +24,8 @@ from ._region import shift_of
 from ._state import Duals
 
 _MOST_GUESSES = 40
-_PATIENCE = 2  # guesses that are no better than the best, before it swaps one at a time
+_UNKNOWNS_A_GUESS = 16
+_PATIENCE = 5  # guesses that are no better than the best, before it swaps one at a time
 
 
 class Answer(NamedTuple):
@@ -72,6 +73,9 @@ class Subproblem:
     def saddle(self) -> Saddle:
         return self.here.saddle(self.system)
 
+    def quickly(self, at: Point, wanted: Array) -> Saddle:
+        return self.executor.quickly(at.saddle(self.system), wanted)
+
     @functools.cached_property
     def room(self) -> tuple[Array, Array]:
         return self.box.room(self.here.values)
@@ -97,8 +101,19 @@ class Subproblem:
         """Of each entry of the constraints."""
         return self._eps * self.saddle.reaches(self.here.sizes)
 
+    @property
+    def _most_guesses_of_bounds(self) -> int:
+        """A step cut off at bounds is feasible, and the next iteration goes on from its guess. So
+        in a small problem, where a guess costs nearly as much as an iteration, it stops early."""
+        return min(2 + len(self.scale) // _UNKNOWNS_A_GUESS, _MOST_GUESSES)
+
     def shift(self, damping: Array) -> Array:
-        return shift_of(damping, self.floor, self.metric, self.here.diagonal)
+        shift = shift_of(damping, self.floor, self.metric, self.here.diagonal)
+        if not self.is_curved:
+            return shift
+        # The unit pivot that a factor gives an empty column would hold back a linear energy.
+        is_bare = (self.here.diagonal == 0) | self.system.has_energy
+        return jnp.where((shift == 0) & is_bare, TINY_DAMPING * self.metric, shift)
 
     def _parts(self, active: Array) -> list[Array]:
         """For lower bounds, upper bounds and entries."""
@@ -107,7 +122,7 @@ class Subproblem:
     def _first_guess(self) -> Array:
         """The last step's active set, which at the start is what the values touch."""
         (lower, upper, entries), (down, up) = self._parts(self.duals.active), self.room
-        gradient = self.here.gradient
+        gradient = self.here.lagrangian_gradient
         lower, upper = lower | ((down == 0) & (gradient > 0)), upper | ((up == 0) & (gradient < 0))
         if self.system.constraints:
             is_masked = (self.compliances == 0) & (self.here.functions == 0)
@@ -115,8 +130,8 @@ class Subproblem:
             entries = (entries | self.system.is_equality | is_violated) & ~is_masked
         return jnp.concatenate([lower, upper & ~lower, entries])
 
-    def _on(self, active: Array, damping: Array, wanted: Any) -> tuple[Penalized, Array, Array]:
-        """The KKT system of an active set; and the step and change of multipliers that it fixes."""
+    def _on(self, active: Array, damping: Array, wanted: Any) -> tuple[Penalized, Array]:
+        """The KKT system of an active set; and the step of the unknowns that it holds."""
         (lower, upper, entries), (down, up) = self._parts(active), self.room
         free, shift, dtype = ~lower & ~upper, self.shift(damping), self.scale.dtype
         penalties = softness = jnp.zeros_like(self.duals.multipliers)
@@ -125,40 +140,41 @@ class Subproblem:
             penalties = jnp.where(entries, ratio * lax.stop_gradient(self.weights), 0.0)
             softness = (entries & self.duals.is_restoring).astype(dtype)
         # A pivot this heavy holds an unknown on its bound, and needs no copy of the Jacobians.
-        held = jnp.clip(self.metric / self._eps**3, 1.0, self._eps * np.finfo(dtype).max)
+        held = jnp.clip(self.metric / self._eps**2, 1.0, self._eps * np.finfo(dtype).max)
         matrix, pivots = self.saddle.penalized(penalties), Shift(jnp.where(free, shift, held))
         factor = self.executor.factor(*lax.stop_gradient((matrix, pivots)), wanted)
         factor = factor._replace(ok=factor.ok & wanted)
-        return (
-            Penalized(self.saddle, penalties, free, factor, shift, softness),
-            jnp.where(lower, down, jnp.where(upper, up, 0.0)),
-            jnp.where(entries, 0.0, -self.duals.multipliers),
-        )
+        kkt = Penalized(self.quickly(self.here, factor.ok), penalties, free, factor, shift, softness, held)
+        return kkt, jnp.where(lower, down, jnp.where(upper, up, 0.0))
 
-    def _residuals(self, kkt: Penalized, step: Array, change: Array) -> tuple[Array, Array]:
-        top, bottom = kkt @ (step, change)
-        if self.system.constraints:
-            bottom += self.here.functions - kkt.softness * self.duals.multipliers
-        return -(self.here.gradient + top), -bottom
-
-    def _solve_on(self, old: _Search) -> tuple[Penalized, Array, Array, Array, Array, Array]:
-        """Also the step, the multipliers, the forces on bounds, the entries, and if they are met."""
-        kkt, step, change = self._on(old.answer.active, old.answer.damping, old.going)
+    @property
+    def _targets(self) -> Array:
+        """A d, for the active entries. An inequality aims inside by its rounding, to be met."""
         if not self.system.constraints:
-            is_held = old.going & ~holds_for_all(kkt.free)
+            return self.duals.multipliers
+        inside = jnp.where(self.system.is_equality, 0.0, lax.stop_gradient(self.rounding))
+        return -(self.here.functions + inside)
 
-            def forces(step: Array) -> Array:
-                pull = if_any(is_held, lambda: (kkt @ (step, change))[0], step)
-                return self.here.gradient + pull
+    def _solve_on(self, old: _Search) -> tuple[Penalized, Solved]:
+        """The step and the multipliers; and less the forces on bounds, and the entries after it."""
+        kkt, pinned = self._on(old.answer.active, old.answer.damping, old.going)
+        is_held, multipliers = ~holds_for_all(kkt.free), self.duals.multipliers
+        if not self.system.constraints:
 
-            step += jnp.where(kkt.free, kkt.factor.solve(jnp.where(kkt.free, -forces(step), 0)), 0)
-            return kkt, step, change, forces(step), change, jnp.bool_(True)
-        top, bottom = self._residuals(kkt, step, change)
-        iterates = ~holds_for_all(kkt.penalties == 0) & ~self.duals.is_restoring
-        found = kkt.solve(top, bottom + old.relief, self.rounding, iterates)
-        multipliers = self.duals.multipliers + (change + found.y)
-        is_met = found.is_consistent | ~iterates
-        return kkt, step + found.x, multipliers, -found.top, -found.bottom, is_met
+            def descent(step: Array) -> Array:
+                pull = if_any(old.going & is_held, lambda: (kkt @ (step, multipliers))[0], step)
+                return -(self.here.gradient + pull)
+
+            found = kkt.factor.solve(jnp.where(kkt.free, descent(pinned), 0.0))
+            step = jnp.where(kkt.free, found, pinned)
+            return kkt, Solved(step, multipliers, descent(step), multipliers, jnp.bool_(True))
+        # The unknown is the change of the multipliers, which is small near a solution.
+        rhs = -self.here.lagrangian_gradient, self._targets + old.relief + kkt.softness * multipliers
+        dropped = jnp.where(kkt.penalties > 0, 0.0, -multipliers)
+        iterates = is_held | ~holds_for_all(kkt.penalties == 0)
+        found = kkt.solve(rhs, self.rounding, iterates, (pinned, dropped))
+        is_met = found.is_consistent | ~iterates | self.duals.is_restoring
+        return kkt, found._replace(y=multipliers + found.y, is_consistent=is_met)
 
     def _wrongness(
         self, active: Array, step: Array, multipliers: Array, forces: Array, entries: Array
@@ -177,12 +193,16 @@ class Subproblem:
         return jnp.where(active, -jnp.concatenate(pushes), jnp.concatenate(violations)) - margin
 
     def _attempt(self, old: _Search, keeps_factor: bool) -> _Search:
-        last, (kkt, step, multipliers, forces, entries, is_met) = old.answer, self._solve_on(old)
+        last, (kkt, found) = old.answer, self._solve_on(old)
+        step, multipliers, is_met = found.x, found.y, found.is_consistent
+        forces, entries = -found.top, -found.bottom
         ok = kkt.factor.ok & jnp.isfinite(jnp.sum(self.metric * step * step))
         wrongness = self._wrongness(last.active, step, multipliers, forces, entries)
         count = jnp.sum(wrongness > 0, dtype=np.float32)
         setbacks = jnp.where(count < old.fewest, 0, old.setbacks + 1)
-        swaps = (wrongness > 0) & ((setbacks <= _PATIENCE) | (wrongness == wrongness.max()))
+        swaps = wrongness > 0
+        if self.is_curved or self._most_guesses_of_bounds > _PATIENCE:
+            swaps &= (setbacks <= _PATIENCE) | (wrongness == wrongness.max())
         active, is_coupled = last.active ^ swaps, last.is_coupled
 
         # Where the constraints cannot be met, aim for what can (Omojokun, 1989). Otherwise the
@@ -205,7 +225,8 @@ class Subproblem:
         more = jnp.maximum(4 * last.damping, jnp.maximum(last.damping, TINY_DAMPING) ** 0.75)
         failed = last._replace(damping=jnp.where(last.is_coupled, more, last.damping), ok=ok)
         new = choose(ok & old.going, new, old._replace(answer=choose(old.going, failed, last)))
-        going = old.going & new.going & (ok | last.is_coupled) & (old.guesses + 1 < _MOST_GUESSES)
+        most = jnp.where(new.answer.is_coupled, _MOST_GUESSES, self._most_guesses_of_bounds)
+        going = old.going & new.going & (ok | last.is_coupled) & (old.guesses + 1 < most)
         return new._replace(guesses=old.guesses + 1, going=going)
 
     def solve(self, damping: Array, wanted: Array, keeps_factor: bool) -> Answer:
@@ -221,8 +242,6 @@ class Subproblem:
         if keeps_factor:
             shapes = jax.eval_shape(lambda: self._on(active, damping, wanted)[0].factor.data)
             factor = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        if self.is_curved:
-            damping = jnp.where(is_coupled, jnp.maximum(damping, TINY_DAMPING), damping)
         zeros, count = jnp.zeros_like(self.scale), jnp.int32(0)
         nothing = Answer(zeros, multipliers, active, damping, no, no, no, is_coupled, factor)
         start = _Search(nothing, 0 * multipliers, np.float32(np.inf), count, count, wanted)  # type: ignore[arg-type]
@@ -233,24 +252,24 @@ class Subproblem:
 
     def with_derivatives(self, answer: Answer) -> Answer:
         """The answer to a copy of this subproblem that had none, on the same active set."""
-        kkt, pinned, dropped = self._on(answer.active, answer.damping, answer.ok)
-        frozen = dataclasses.replace(kkt, saddle=lax.stop_gradient(kkt.saddle))
+        kkt, pinned = self._on(answer.active, answer.damping, answer.ok)
+        frozen, kkt = (
+            dataclasses.replace(kkt, saddle=x)
+            for x in (lax.stop_gradient(self.saddle), self.saddle)
+        )
         marks = kkt.free, kkt.penalties > 0
 
         def only_unknown(pair: tuple[Array, Array]) -> Any:
             return tuple(jnp.where(mark, x, 0.0) for mark, x in zip(marks, pair, strict=True))
 
-        known = only_unknown((answer.step, answer.multipliers - self.duals.multipliers))
-        found = tuple(map(jnp.add, (pinned, dropped), lax.stop_gradient(known)))
-        misfit = only_unknown(self._residuals(kkt, *found))
+        known = only_unknown((answer.step, answer.multipliers))
+        found = pinned + known[0], known[1]
+        top, bottom = kkt @ found
+        misfit = only_unknown((-self.here.gradient - top, self._targets - bottom))
         change = symmetric_solve(
             lambda pair: only_unknown(kkt @ only_unknown(pair)),
             jax.tree.map(lambda x: x - lax.stop_gradient(x), misfit),
             lambda pair: frozen.solve_exactly(only_unknown(pair)),
         )
-        step, multipliers = map(jnp.add, found, change)
-        moving = step, self.duals.multipliers + multipliers
-        step, multipliers = (
-            value + (x - lax.stop_gradient(x)) for value, x in zip(answer[:2], moving, strict=True)
-        )
-        return answer._replace(step=step, multipliers=multipliers)
+        step = answer.step + (pinned - lax.stop_gradient(pinned)) + change[0]
+        return answer._replace(step=step, multipliers=answer.multipliers + change[1])

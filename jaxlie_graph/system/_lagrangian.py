@@ -27,7 +27,7 @@ class Lagrangian(NamedTuple):
 
     squares: Expansion
     cost: Array
-    gradient: Array
+    gradient: Array  # of the cost
     slopes: tuple[Jacobian, ...]  # of the constraints' terms
     curvatures: tuple[Any, ...] | None  # S of each term, as in a `BlockMatrix`
     functions: Array
@@ -64,12 +64,12 @@ def lagrangian(
             rows = second_order(term, layout.sides(t), values, live, weights, system.kernel)
             curvatures[t] = rows.second
         jacobian = _without_singular_slack(rows) if term.constraint is Inequality else rows.jacobian
-        pulls[t] = transposed_times(jacobian, weights)
         if term.constraint:
             functions.append(rows.error)
             slopes.append(jacobian)
         else:
             energies.append(rows.error)
+            pulls[t] = transposed_times(jacobian, weights)
             forces[t] = jnp.abs(pulls[t])
 
     each = join_entries(energies, dtype)

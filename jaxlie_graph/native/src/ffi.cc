@@ -1,6 +1,7 @@
 // The handlers that XLA calls. They check their buffers, and spread the work over XLA's threads.
 #include <cmath>
 
+#include "product.h"
 #include "rows_handler.h"
 #include "runtime.h"
 
@@ -239,6 +240,44 @@ ffi::Error Factor(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in,
   });
 }
 
+// An empty x or y stands for zeros, and an empty result is not computed. Members that are not
+// `wanted` get zeros.
+ffi::Error Multiply(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in, ffi::AnyBuffer x_in,
+                    ffi::AnyBuffer y_in, ffi::RemainingArgs terms_in, int64_t split, Output top_out,
+                    Output bottom_out) {
+  return in_precision(x_in, [&](auto zero) {
+    using T = decltype(zero);
+    const Plan p = read_plan(table);
+    const Batch batch(*top_out, 1);
+    const Batched<int> wanted(wanted_in, batch, 0);
+    const Batched<T> x(x_in, batch, 1), y(y_in, batch, 1), top(*top_out, batch, 1), bottom(*bottom_out, batch, 1);
+    top.unshared(batch), bottom.unshared(batch);
+    require(terms_in.size() && 0 <= split && split <= p.terms, "the number of terms differs from the plan's");
+    const Terms<T> terms(terms_in, batch, p);
+    std::vector<int64_t> entry_start(p.terms + 1);
+    for (Index t = 0; t < p.terms; ++t) {
+      const Batched<T> rows(argument(terms_in, 4 * t), batch, 3);
+      const bool is_dense = !argument(terms_in, 4 * t + 1).element_count();
+      require(is_dense && !count_columns(p, t, true), "only dense rows can be multiplied");
+      entry_start[t + 1] = entry_start[t] + (t < split ? 0 : rows.axis(0) * rows.axis(1));
+    }
+    const auto fits = [](const Batched<T>& v, int64_t size) { return !v.size() || v.size() == size; };
+    require(fits(x, p.vector_size) && fits(top, p.vector_size) && fits(y, entry_start.back()) &&
+                fits(bottom, entry_start.back()),
+            "a vector's length differs from the plan's");
+
+    const int64_t workers = count_workers(pool, batch.members());
+    std::vector<ProductSpace> spaces(workers, ProductSpace(p, terms.entries));
+    run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
+      const auto own = [&](const Batched<T>& v) { return v.size() ? v[m] : nullptr; };
+      std::fill_n(own(top), top.size(), zero), std::fill_n(own(bottom), bottom.size(), zero);
+      if (!*wanted[m]) return;
+      spaces[worker].multiply<T>({&p, terms.all.data() + m * p.terms, Index(split), entry_start.data(),
+                                  own(x), own(y), own(top), own(bottom)});
+    });
+  });
+}
+
 ffi::Error Solve(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in, ffi::AnyBuffer rhs_in,
                  Output solution_out) {
   return in_precision(rhs_in, [&](auto zero) {
@@ -343,6 +382,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_factor, Factor,
                               bind().Arg<Table>().Arg<Any>().Arg<Any>().RemainingArgs()
                                   .Attr<bool>("is_relative")
                                   .Ret<Any>().Ret<Any>().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_multiply, Multiply,
+                              bind().Arg<Table>().Arg<Any>().Arg<Any>().Arg<Any>().RemainingArgs()
+                                  .Attr<int64_t>("split").Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_solve, Solve,
                               bind().Arg<Table>().Arg<Any>().Arg<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_log_determinant, LogDeterminant,
