@@ -35,9 +35,13 @@ def stiffness(executor: Executor, dtype: Any) -> float:
     return float(min(executor.accuracy(dtype) ** (-2 / 3), np.finfo(dtype).eps ** -0.75, _STIFFEST))
 
 
-def _norm(x: Array) -> Array:
+def _dot(a: Array, b: Array) -> Array:
     """The selection keeps XLA's CPU backend from handing the products to a slower library."""
-    return jnp.sqrt(jnp.sum(jnp.where(x == 0, 0.0, x * x)))
+    return jnp.sum(jnp.where(a == 0, 0.0, a * b))
+
+
+def _norm(x: Array) -> Array:
+    return jnp.sqrt(_dot(x, x))
 
 
 class Solved(NamedTuple):
@@ -96,7 +100,7 @@ class Penalized:
         """Of a solution, in the same units."""
         known = self._units > 0
         scaled = jnp.concatenate([x, y]) / jnp.where(known, self._units, 1.0)
-        return jnp.linalg.norm(jnp.where(known, scaled, 0.0))
+        return _norm(jnp.where(known, scaled, 0.0))
 
     def _parts(self, vector: Array) -> Pair:
         return vector[: len(self.free)], vector[len(self.free) :]
@@ -115,12 +119,12 @@ class Penalized:
         """Made orthonormal to the last few, or zero if it is dependent; and how far to follow it."""
         units = self._units
         for earlier, its_image in old.basis:
-            overlap = jnp.sum(its_image * (units * units * image))
+            overlap = _dot(its_image, units * units * image)
             direction, image = direction - overlap * earlier, image - overlap * its_image
-        norm, (x, y) = jnp.linalg.norm(units * image), self._parts(direction)
+        norm, (x, y) = _norm(units * image), self._parts(direction)
         is_sound = norm > _DEPENDENT[norm.dtype] * self._length(jnp.zeros_like(x), y)
         direction, image = (jnp.where(is_sound, v / norm, 0.0) for v in (direction, image))
-        return direction, image, jnp.sum(image * (units * units * old.residual))
+        return direction, image, _dot(image, units * units * old.residual)
 
     def solve(self, rhs: Pair, rounding: Any, iterates: Any, given: Pair | None = None) -> Solved:
         """To a few digits, or to the `rounding` of the bottom rows.
@@ -137,7 +141,9 @@ class Penalized:
             forced = tuple(jnp.where(is_first, x, 0.0) for x in given or map(jnp.zeros_like, rhs))
             direction = self._preconditioned(old.residual, forced)  # type: ignore[arg-type]
             image = jnp.concatenate(self @ self._parts(direction))
-            *newest, share = if_any(~is_first, lambda: self._conjugated(old, direction, image), image)
+            *newest, share = if_any(
+                ~is_first, lambda: self._conjugated(old, direction, image), image
+            )
             step, change = choose(is_first, [direction, image], [share * x for x in newest])
             solution, residual = choose(
                 old.going, (old.solution + step, old.residual - change), old[:2]

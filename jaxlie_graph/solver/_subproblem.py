@@ -144,7 +144,9 @@ class Subproblem:
         matrix, pivots = self.saddle.penalized(penalties), Shift(jnp.where(free, shift, held))
         factor = self.executor.factor(*lax.stop_gradient((matrix, pivots)), wanted)
         factor = factor._replace(ok=factor.ok & wanted)
-        kkt = Penalized(self.quickly(self.here, factor.ok), penalties, free, factor, shift, softness, held)
+        kkt = Penalized(
+            self.quickly(self.here, factor.ok), penalties, free, factor, shift, softness, held
+        )
         return kkt, jnp.where(lower, down, jnp.where(upper, up, 0.0))
 
     @property
@@ -169,7 +171,10 @@ class Subproblem:
             step = jnp.where(kkt.free, found, pinned)
             return kkt, Solved(step, multipliers, descent(step), multipliers, jnp.bool_(True))
         # The unknown is the change of the multipliers, which is small near a solution.
-        rhs = -self.here.lagrangian_gradient, self._targets + old.relief + kkt.softness * multipliers
+        rhs = (
+            -self.here.lagrangian_gradient,
+            self._targets + old.relief + kkt.softness * multipliers,
+        )
         dropped = jnp.where(kkt.penalties > 0, 0.0, -multipliers)
         iterates = is_held | ~holds_for_all(kkt.penalties == 0)
         found = kkt.solve(rhs, self.rounding, iterates, (pinned, dropped))

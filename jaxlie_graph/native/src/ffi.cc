@@ -266,7 +266,9 @@ ffi::Error Multiply(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in,
                 fits(bottom, entry_start.back()),
             "a vector's length differs from the plan's");
 
-    const int64_t workers = count_workers(pool, batch.members());
+    int64_t slots = 0;  // of the rows to multiply; a few are done before another thread wakes
+    for (int64_t m = 0; m < batch.members(); ++m) slots += *wanted[m] ? p.term_start[p.terms] : 0;
+    const int64_t workers = count_workers(pool, std::min(batch.members(), slots / 2048));
     std::vector<ProductSpace> spaces(workers, ProductSpace(p, terms.entries));
     run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
       const auto own = [&](const Batched<T>& v) { return v.size() ? v[m] : nullptr; };

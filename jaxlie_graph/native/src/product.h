@@ -1,9 +1,12 @@
 // A KKT matrix [H Aᵀ; A 0] times (x, y), from dense rows, with sums in float64.
 #pragma once
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "kernel.h"
+
+#define JG_ALONG_ROW(j) _Pragma("GCC unroll 16") for (Index j = 0; j < width; ++j)
 
 namespace jg {
 
@@ -20,65 +23,70 @@ struct Product {
 
 class ProductSpace {
  public:
-  ProductSpace(const Plan& p, int64_t width) : sums_(p.vector_size), own_(width), pull_(width) {}
+  ProductSpace(const Plan& p, int64_t width) : sums_(p.vector_size), row_(2 * width), places_(width) {}
 
-  // `bottom` must hold zeros.
   template <class T>
   void multiply(const Product<T>& job) {
     const Plan& p = *job.plan;
-    std::fill(sums_.begin(), sums_.end(), 0.0);
+    if (job.top) std::fill(sums_.begin(), sums_.end(), 0.0);
     for (Index t = job.x && job.top ? 0 : job.split; t < p.terms; ++t) {
-      const Index slots = p.slot_start[t + 1] - p.slot_start[t];
-      for (Index row = 0, at = p.term_start[t]; at < p.term_start[t + 1]; ++row, at += slots)
-        add_row(job, t, row, p.slot_blocks + at, slots);
+      Index width = 0;
+      for (Index k = p.slot_start[t]; k < p.slot_start[t + 1]; ++k) width += p.slot_sizes[k];
+      add_of_width(job, t, width, std::make_integer_sequence<Index, kUnrolled>());
     }
     if (job.top) std::copy(sums_.begin(), sums_.end(), job.top);
   }
 
  private:
-  template <class T>
-  double times_own(const T* numbers, Index width) const {
-    double sum = 0;
-    for (Index j = 0; j < width; ++j) sum += numbers[j] * own_[j];
-    return sum;
+  static constexpr Index kUnrolled = 16;  // rows up to this width stay in registers
+
+  template <class T, Index... kLess>
+  void add_of_width(const Product<T>& job, Index t, Index width, std::integer_sequence<Index, kLess...>) {
+    if (!((width == kLess + 1 && (add_term<kLess + 1>(job, t, width), true)) || ...)) add_term<0>(job, t, width);
   }
 
-  template <class T>
-  void pull_along(const T* numbers, Index width, double force) {
-    for (Index j = 0; j < width; ++j) pull_[j] += numbers[j] * force;
-  }
-
-  template <class T>
-  void add_row(const Product<T>& job, Index t, Index row, const Index* blocks, Index slots) {
+  template <Index kWidth, class T>
+  void add_term(const Product<T> job, Index t, Index any_width) {
     const Plan& p = *job.plan;
-    const Index* sizes = p.slot_sizes + p.slot_start[t];
-    Index width = 0;
-    for (Index k = 0; k < slots; ++k)
-      for (Index j = 0; j < sizes[k]; ++j, ++width) {
-        own_[width] = job.x && blocks[k] >= 0 ? job.x[p.source[blocks[k]] + j] : 0;
-        pull_[width] = 0;
-      }
+    const Index width = kWidth ? kWidth : any_width, slots = p.slot_start[t + 1] - p.slot_start[t];
+    const Index *sizes = p.slot_sizes + p.slot_start[t], height = job.terms[t].jacobians.height;
+    const T* jacobian = static_cast<const T*>(job.terms[t].jacobians.data);
+    const T* element = job.x && job.top ? static_cast<const T*>(job.terms[t].elements.data) : nullptr;
+    double fixed[2 * kWidth + 1], *__restrict own = kWidth ? fixed : row_.data(), *__restrict pull = own + width;
+    Index* __restrict places = places_.data();
+    int64_t entry = job.entry_start[t];
 
-    const Rowwise &jacobians = job.terms[t].jacobians, &elements = job.terms[t].elements;
-    for (Index i = 0; jacobians.data && i < jacobians.height; ++i) {
-      const int64_t entry = int64_t{row} * jacobians.height + i;
-      const T* numbers = static_cast<const T*>(jacobians.data) + entry * width;
-      double force = job.x ? times_own(numbers, width) : 0;
-      if (t >= job.split) {
-        if (job.bottom) job.bottom[job.entry_start[t] + entry] = T(force);
-        force = job.y ? job.y[job.entry_start[t] + entry] : 0;
+    for (Index at = p.term_start[t]; at < p.term_start[t + 1]; at += slots) {
+      for (Index k = 0, column = 0; k < slots; ++k) {
+        const Index block = p.slot_blocks[at + k], first = block < 0 ? -sizes[k] : p.source[block];
+        for (Index j = 0; j < sizes[k]; ++j) places[column++] = first + j;  // negative if held
       }
-      if (job.top) pull_along(numbers, width, force);
+      JG_ALONG_ROW(j) own[j] = job.x && places[j] >= 0 ? job.x[places[j]] : 0, pull[j] = 0;
+      for (Index i = 0; jacobian && i < height; ++i, ++entry, jacobian += width) {
+        double force = 0;
+        if (job.x) {
+          JG_ALONG_ROW(j) force += jacobian[j] * own[j];
+        }
+        if (t >= job.split) {
+          if (job.bottom) job.bottom[entry] = T(force);
+          force = job.y ? job.y[entry] : 0;
+        }
+        if (!job.top) continue;
+        JG_ALONG_ROW(j) pull[j] += jacobian[j] * force;
+      }
+      for (Index i = 0; element && i < width; ++i, element += width) {
+        const double force = places[i] >= 0 ? job.x[places[i]] : 0;
+        JG_ALONG_ROW(j) pull[j] += element[j] * force;
+      }
+      if (!job.top) continue;
+      JG_ALONG_ROW(j) if (places[j] >= 0) sums_[places[j]] += pull[j];
     }
-    if (!job.top) return;
-    for (Index i = 0; job.x && elements.data && i < width; ++i)
-      pull_along(static_cast<const T*>(elements.data) + (int64_t{row} * width + i) * width, width, own_[i]);
-    for (Index k = 0, column = 0; k < slots; column += sizes[k++])
-      for (Index j = 0; blocks[k] >= 0 && j < sizes[k]; ++j)
-        sums_[p.source[blocks[k]] + j] += pull_[column + j];
   }
 
-  std::vector<double> sums_, own_, pull_;
+  std::vector<double> sums_, row_;
+  std::vector<Index> places_;
 };
 
 }  // namespace jg
+
+#undef JG_ALONG_ROW
