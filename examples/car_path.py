@@ -49,13 +49,14 @@ def plan(log_weight: Array, start: dict) -> dict:
 
 plans = jax.jit(jax.vmap(plan, (None, 0)))
 goals = jnp.array([[10.0, -0.5], [10.0, 0.0], [10.0, 0.7]])
-demonstrations = plans(jnp.log(TRUE_WEIGHT), jax.vmap(straight_to)(goals))
+straight = jax.vmap(straight_to)(goals)
+demonstrations = plans(jnp.log(TRUE_WEIGHT), straight)
 shown, log_weight = demonstrations["pose"].translation(), jnp.log(0.5)
 
 
 def paths(log_weight: Array) -> Array:
-    """Obstacles make local minima. Starting at the demonstrations keeps each plan near its own."""
-    return plans(log_weight, demonstrations)["pose"].translation()
+    """Each from a straight line through the obstacles."""
+    return plans(log_weight, straight)["pose"].translation()
 
 
 slope = jax.jit(jax.grad(lambda w: jnp.sum((paths(w) - shown) ** 2)))

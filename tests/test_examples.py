@@ -22,6 +22,8 @@ CHECKS = {
     "euroc_flight": "batch_errors[0] < 0.12 and lagged_errors[0] < 0.2",
     "arm_ik": "reached.sum() > 950 and np.all(np.abs(angles) <= LIMITS.astype(angles.dtype))",
     "car_path": "abs(weight / TRUE_WEIGHT - 1) < 0.1",
+    "predictive_control": "cost < first_cost / 2 and np.median(plans.iterations) <= 5",
+    "rope": "abs(stiffness / TRUE_STIFFNESS - 1) < 0.03 and touching > 50",
     "many_problems": "solutions.converged.all() and np.allclose(spread, 1, atol=0.1)",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -21,7 +21,8 @@ def marginalize(store: Store, doomed: list[int], threshold: float) -> np.ndarray
     """Returns the id of the factor that takes their place, if any node is left to hold it."""
     if held := constrained_nodes(store.constraints).intersection(doomed):
         raise ValueError(
-            f"node {min(held)} has a constraint, which a belief cannot keep; remove that first"
+            f"node {min(held)} has a constraint or an energy, which a belief cannot keep; remove "
+            "that first"
         )
     nodes, added = store.nodes, np.zeros(0, int)
     absorbed = store.factors.ids_on(nodes.slots_of(doomed).tolist())

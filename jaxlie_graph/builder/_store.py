@@ -82,6 +82,8 @@ class Store:
         factor = make(*variables)
         if not isinstance(factor, Factor):
             raise TypeError(f"the constructor must return a jg.Factor, got {type_name(factor)}")
+        if isinstance(factor, Energy):
+            raise TypeError(f"{factor.name!r} is an energy; add it with add_energy")
         used = structure_of(factor).variables
         if set(used) != set(columns) or len(factor) != count:
             raise ValueError(

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import jax
 
 from ..factors import is_g2o
-from ..graph import Values, checked_batch, in_own_groups
+from ..graph import Energy, Values, checked_batch, in_own_groups
 from ..system import bind
 from ._bal import read_bal, write_bal
 from ._bundler import HEADER, read_bundler, write_bundler
@@ -233,6 +233,9 @@ def render(problem: Problem, values: Values | None, format: str) -> str | Model:
     values = _matching(problem, values)
     if any(problem.graph.constraints) and format not in TRAJECTORIES:
         raise FormatError(f"{format} files cannot hold constraints; write the graph without them")
+    for factor in problem.graph.factors if format not in TRAJECTORIES else ():
+        if isinstance(factor, Energy):
+            raise FormatError(f"{format} files cannot hold the energy {factor.name!r}")
     if format in _COLMAP:
         return write_colmap(problem, values)
     if format == "bal":

@@ -116,7 +116,7 @@ class Penalized:
     def _conjugated(
         self, old: _Iterate, direction: Array, image: Array
     ) -> tuple[Array, Array, Array]:
-        """Made orthonormal to the last few, or zero if it is dependent; and how far to follow it."""
+        """Made orthonormal to the last few, or zero if dependent; and how far to follow it."""
         units = self._units
         for earlier, its_image in old.basis:
             overlap = _dot(its_image, units * units * image)

@@ -147,8 +147,8 @@ def covariance(
     `pose[i]` gives the marginals (len(i), dof, dof), or (dof, dof) for an int; `pose` gives all of
     them, at the same cost. A list, such as `[pose[3], point[[0, 1]]]`, gives one joint matrix with
     its blocks in that order. Fixed variables have zero covariance, and a robust loss reweights its
-    rows. An energy adds its Hessian, and active constraints leave no variance across them. The result is differentiable
-    over the graph's leaves and the values, and right to 10⁻³.
+    rows. An energy adds its Hessian, and active constraints leave no variance across them. The
+    result is differentiable over the graph's leaves and the values, and right to 10⁻³.
 
     Raises:
         UnderconstrainedError: If a variable that is asked for is free.

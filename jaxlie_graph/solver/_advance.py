@@ -12,7 +12,7 @@ from ._constants import TINY_DAMPING
 from ._feasibility import Feasibility, allowed_violation
 from ._judge import Trial, projected
 from ._options import Differentiated, Solver, Unrolled
-from ._point import Point
+from ._point import Point, excess
 from ._region import Region, adapted, divide, floor_after
 from ._solution import Status
 from ._state import RUNNING, Origin, Outcome, State, Watchdog
@@ -101,19 +101,20 @@ def _polishes(solver: Solver, trial: Trial, decision: Decision) -> Any:
     """Multipliers and derivatives have the error of the values, where the cost has its square.
 
     So with active constraints, or under differentiation, a solve that has converged goes on until
-    far less is left. That is estimated from the rate of the last two steps.
+    far less is left. That is estimated from the rate, which the last two steps or the gain show. The nearer that rate is
+    to one, the softer is the true Hessian, and the more an error counts.
     """
-    tolerance, answer = solver.tolerance, trial.step.answer
-    share = tolerance**1.5 if isinstance(solver.derivative, Differentiated) else np.inf
+    is_differentiated, answer = isinstance(solver.derivative, Differentiated), trial.step.answer
+    if answer is None and not is_differentiated:
+        return np.False_
+    decrease, level, tolerance = trial.proposal.decrease, trial.here.level, solver.tolerance
+    shrinking = jnp.sqrt(jnp.abs(divide(decrease, trial.state.predicted)))
+    rate = jnp.minimum(jnp.maximum(shrinking, jnp.abs(trial.gain - 1)), 1.0)
+    goes_on = is_differentiated & (decrease * rate**2 > (1 - rate) ** 4 * tolerance**1.5 * level)
     if answer is not None:
         is_held = trial.step.is_coupled | ~holds_for_all(~answer.active)
-        share = jnp.where(is_held, tolerance**2, share)
-    elif share == np.inf:
-        return np.False_
-    decrease = trial.proposal.decrease
-    rate = jnp.sqrt(jnp.minimum(jnp.abs(divide(decrease, trial.state.predicted)), 1.0))
-    is_left = decrease * rate**2 > (1 - rate) ** 2 * share * trial.here.level
-    return decision.improved & is_left & (rate < 1) & (decrease > trial.resolution)
+        goes_on |= is_held & (decrease * jnp.maximum(rate, 0.1) ** 2 > tolerance**2 * level)
+    return goes_on & decision.improved & (decrease > trial.resolution)
 
 
 def _region(solver: Solver, trial: Trial, decision: Decision) -> Region:
@@ -131,7 +132,9 @@ def _region(solver: Solver, trial: Trial, decision: Decision) -> Region:
     new = adapted(region, proposal, decision.gain, accepted, damps, bool(trial.system.points))
     if step.merit is not None:  # Less than a pivot has just needed would fail again.
         needed = jnp.where(step.merit.answer.damping > state.region.damping, region.damping, 0.0)
-        new = new._replace(damping=jnp.maximum(new.damping, needed))
+        # Damping cannot shorten the step onto the constraints, so beyond one the search does.
+        most = jnp.where(step.is_coupled & decision.improved, 1.0, jnp.inf)
+        new = new._replace(damping=jnp.maximum(jnp.minimum(new.damping, most), needed))
     new = new._replace(
         radius=choose(step.is_coupled, region.radius, new.radius),
         floor=floor_after(region, proposal.ok | step.is_coupled, trial.epsilon),
@@ -168,7 +171,7 @@ def _outcome(solver: Solver, trial: Trial, decision: Decision, damping: Array) -
     norm = jnp.linalg.norm(projected(trial.box, there, there.lagrangian_gradient))
     new = old._replace(values=there.values, gradient_norm=norm, damping=damping)
     if trial.system.constraints and trial.step.merit is not None:
-        new = new._replace(multipliers=trial.multipliers)
+        new = new._replace(multipliers=there.multipliers)
         # A last step that rounding rejects still gives the multipliers where it began.
         estimated = old._replace(
             multipliers=trial.step.merit.estimates, gradient_norm=jnp.linalg.norm(trial.gradient)
@@ -197,8 +200,10 @@ def next_state(solver: Solver, trial: Trial, decision: Decision) -> State:
     was_released &= ~(decision.improved & (fell > trial.goal))
     is_proven, met = trial.is_stationary, None
     if trial.system.constraints and step.merit is not None:
-        met = Feasibility(solver, step.merit, trial.there, decision.improved, trial.resolution)
-        is_proven &= ~state.duals.is_restoring | met.is_infeasible
+        met = Feasibility(solver, step.merit, trial.there, decision.improved, trial.noise)
+        # Only an undamped step shows whether a stationary violation is at a minimum.
+        is_in_doubt = is_proven & state.duals.is_restoring & ~met.is_infeasible
+        is_proven, was_released = is_proven & ~is_in_doubt, choose(is_in_doubt, state.release, was_released)
     unproven = decision.settled & ~is_proven & jnp.isinf(proposal.full_decrease)
     release = (unproven & ~was_released) | (state.release & (decision.goes_uphill | ~proposal.ok))
 
@@ -224,8 +229,12 @@ def next_state(solver: Solver, trial: Trial, decision: Decision) -> State:
 
 def _with_next_duals(state: State, trial: Trial, met: Feasibility) -> State:
     """A switch of phase begins afresh, since what is minimised has other units."""
+    model = choose(met.is_kept, trial.model, state.duals.model)
+    # Where Gauss-Newton's model of the violation has failed, Newton's is next.
+    newtons = excess(trial.system, trial.here.functions)
     duals = state.duals._replace(
-        multipliers=jnp.where(met.is_kept, trial.multipliers, state.duals.multipliers),
+        multipliers=jnp.where(model.is_restoring & ~met.is_kept, newtons, model.multipliers),
+        with_bends=model.with_bends,
         are_known=jnp.bool_(True),
         compliances=met.merit.problem.compliances,
         penalty=met.merit.penalty,
@@ -260,7 +269,9 @@ def begun(solver: Solver, system: System, box: Box | None, state: State, point: 
         cost=point.cost,
         gradient_norm=jnp.linalg.norm(projected(box, point, point.lagrangian_gradient)),
         status=jnp.where(is_finite, status, np.int32(Status.NON_FINITE)),
-        history=jnp.where(np.arange(len(old.history)) == old.iteration, point.cost, old.history),
+        history=jnp.where(
+            np.arange(len(old.history), dtype=np.int32) == old.iteration, point.cost, old.history
+        ),
     )
     return state._replace(
         outcome=outcome,

@@ -39,7 +39,7 @@ class Feasibility:
     merit: Merit
     there: Point
     is_kept: Array  # whether that is `there`
-    resolution: Array  # the least decrease that the precision can show
+    noise: Array  # as in `Trial`
 
     @functools.cached_property
     def _excesses(self) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ class Feasibility:
     @functools.cached_property
     def is_rounding(self) -> Array:
         """What is left has at most half the digits of the terms that it is a difference of."""
-        is_blurred = self.resolution > SMALL * self.merit.problem.here.level
+        is_blurred = ROUNDINGS**2 * self.noise > SMALL * self.merit.problem.here.level
         is_small = self._is_within(self._excesses[1], np.finfo(self.there.cost.dtype).eps ** -0.5)
         return is_small | (self.merit.problem.duals.is_restoring & is_blurred)
 
@@ -100,5 +100,6 @@ class Feasibility:
             compliances=zeros,
             penalty=0 * duals.penalty,
             is_restoring=begins,
+            with_bends=duals.with_bends,
             to_beat=jnp.where(begins, jnp.minimum(duals.to_beat, self._norms[1]), duals.to_beat),
         )

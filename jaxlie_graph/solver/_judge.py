@@ -21,7 +21,7 @@ from ..linear import filled
 from ..rows import entry_sums, squared
 from ..system import Box, System
 from ._constants import NEGLIGIBLE_DAMPING, ROUNDINGS, SMALL, TINY_DAMPING, WELL_PREDICTED
-from ._point import Point, gain_alone
+from ._point import Model, Point, gain_alone
 from ._propose import Step
 from ._region import Proposal
 from ._state import State
@@ -51,7 +51,7 @@ class Trial:
     step: Step
     here: Point
     there: Point
-    multipliers: Any  # there
+    model: Model | None  # of `there`
     epsilon: float  # the factor's rounding
 
     @property

@@ -7,7 +7,7 @@ that only needs a linearisation takes no step:
 | A pass takes no step | because |
 |---|---|
 | at the start, and where restoration begins or ends | the state has not `started` |
-| after going back from uphill, or a pause for `progress` | the point at hand is not `known` |
+| after going back, a new model, or a pause for `progress` | the point at hand is not `known` |
 | before the first step that has active constraints | it only estimates their multipliers |
 """
 
@@ -22,17 +22,18 @@ import numpy as np
 from jax import Array, lax
 
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
-from ..graph import Values
 from ..linear import Executor, on_platform, on_platform_lazily, refined
 from ..rows import SparseJacobian
 from ..system import Box, System
 from ._advance import begun, decide, next_state, wants_every_digit
 from ._judge import Trial
 from ._options import Solver, step_limit
-from ._point import Point, linearized, moved
+from ._point import Model, Point, linearized, moved
 from ._propose import Step, constrained_step, least_squares_step, subproblem_at
 from ._solution import Status
 from ._state import RUNNING, Chord, State
+
+_SLOW = 0.2  # the share of the cost below which a decrease is
 
 
 def _is_mostly_sparse(point: Point) -> bool:
@@ -41,8 +42,8 @@ def _is_mostly_sparse(point: Point) -> bool:
     return 2 * sum(sparse) > sum(sizes)
 
 
-def _multipliers_of(system: System, state: State) -> Any:
-    return state.duals.multipliers if system.constraints or system.has_energy else None
+def _model_of(system: System, state: State) -> Model | None:
+    return state.duals.model if system.constraints or system.has_energy else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +65,13 @@ class _Loop:
         steps = is_ready & ~estimates
 
         # 2. Linearise where it leads.
-        multipliers = self._multipliers_after(state, step, steps, estimates)
+        model = self._model_after(state, step, steps, estimates)
         taken = jnp.where(steps, step.proposal.step, 0.0)
-        there = self.linearized(
-            state, moved(self.system, self.box, state.values, taken), multipliers
-        )
+        values = moved(self.system, self.box, state.values, taken)
+        there = linearized(self.system, self.box, values, model)
 
         # 3. Keep it or not, adapt the trust region, and test for the end.
-        trial = self._trial(state, step, here, there, multipliers)
+        trial = self._trial(state, step, here, there, model)
         decision = decide(self.solver, trial)
         stepped = next_state(self.solver, trial, decision)
         goes_on = stepped.goes_on
@@ -85,21 +85,20 @@ class _Loop:
         )
         if self.system.constraints and step.answer is not None:
             duals = state.duals._replace(
-                multipliers=multipliers, are_known=jnp.bool_(True), active=step.answer.active
+                multipliers=there.multipliers, are_known=jnp.bool_(True), active=step.answer.active
             )
             waiting = waiting._replace(duals=choose(estimates, duals, state.duals))
         stays = steps & ~decision.improved & ~decision.goes_uphill
         # This only shows XLA that all reads of `here` come first, so that it makes no copy.
         stays &= goes_on & ~stepped.chord.exists
-        state, known = choose(steps, stepped, waiting), ~(steps & decision.goes_back)
+        is_outdated = decision.goes_back
+        if self.system.constraints:
+            is_outdated |= state.duals.is_restoring & ~decision.improved
+        state, known = choose(steps, stepped, waiting), ~(steps & is_outdated)
         if self.system.kernel and _is_mostly_sparse(here):
             # Wide rows' Jacobians are most of the memory, and on the tape quick to find again.
             return state, there, known & ~stays
         return state, choose(stays, here, there), known
-
-    def linearized(self, state: State, values: Values, multipliers: Any) -> Point:
-        is_restoring = state.duals.is_restoring if self.system.constraints else None
-        return linearized(self.system, self.box, values, multipliers, is_restoring)
 
     def _propose(self, state: State, here: Point, wanted: Array, keeps_factor: bool) -> Step:
         if self.box is None:
@@ -114,19 +113,27 @@ class _Loop:
         is_sound = step.answer.ok & step.answer.is_solved & ~step.answer.is_relaxed
         return ~state.duals.are_known & is_sound & ~holds_for_all(step.answer.multipliers == 0)
 
-    def _multipliers_after(self, state: State, step: Step, steps: Any, estimates: Any) -> Any:
-        """They move with the values, by the same share of their step."""
+    def _model_after(self, state: State, step: Step, steps: Any, estimates: Any) -> Model | None:
+        """The multipliers move with the values, by the same share of their step."""
         if step.merit is None:
             return None
-        share, old = jnp.where(steps, step.share, estimates), state.duals.multipliers
-        return (1 - share) * old + share * step.merit.estimates
+        problem, old = step.merit.problem, state.duals.model
+        share = jnp.where(steps, step.share, estimates)
+        moved = (1 - share) * problem.multipliers + share * step.merit.estimates
+        # Forces that energies or constraints exert keep errors from vanishing, and then their own
+        # curvature matters. A slow decrease shows that (Fletcher and Xu, 1987).
+        is_slow = step.is_coupled & (step.proposal.decrease < _SLOW * problem.here.level)
+        return old._replace(
+            multipliers=jnp.where(steps | estimates, moved, old.multipliers),
+            with_bends=jnp.where(steps, is_slow | self.system.has_energy, old.with_bends),
+        )
 
     def _trial(
-        self, state: State, step: Step, here: Point, there: Point, multipliers: Any
+        self, state: State, step: Step, here: Point, there: Point, model: Model | None
     ) -> Trial:
         context = self.solver.tolerance, self.system, self.box
         epsilon = self.executor.epsilon(here.cost.dtype)
-        return Trial(*context, state, step, here, there, multipliers, epsilon)
+        return Trial(*context, state, step, here, there, model, epsilon)
 
     # The last step reuses the factor at hand: the chord method (Kelley, 2003, §2.4).
 
@@ -171,7 +178,7 @@ class _Loop:
     def unrolled_pass(self, state: State) -> State:
         """It linearises afresh, so that a backward pass keeps only the values of each step."""
         values = state.values if self.box is None else self.box.clipped(state.values)
-        here = self.linearized(state, values, _multipliers_of(self.system, state))
+        here = linearized(self.system, self.box, values, _model_of(self.system, state))
         state = choose(state.started, state, begun(self.solver, self.system, self.box, state, here))
 
         # What only decides has no derivative.
@@ -186,10 +193,12 @@ class _Loop:
             problem = subproblem_at(self.system, self.executor, self.box, state, here)
             taken, duals = step.with_derivatives(problem, state)
         values = moved(self.system, self.box, state.values, taken)
-        multipliers = lax.stop_gradient(duals)
-        there = frozen.linearized(still, lax.stop_gradient(values), multipliers)
+        model = frozen._model_after(still, step, np.True_, np.False_)
+        there = linearized(system, box, lax.stop_gradient(values), model)
+        if model is not None:
+            model, there = model._replace(multipliers=duals), there._replace(multipliers=duals)
 
-        trial = frozen._trial(state, step, at, there._replace(values=values), duals)
+        trial = frozen._trial(state, step, at, there._replace(values=values), model)
         new = next_state(self.solver, trial, decide(self.solver, trial))
         going = (state.outcome.status == RUNNING) | (state.outcome.status == int(Status.CONVERGED))
         return choose(going, new, state)
@@ -211,7 +220,7 @@ def _advance_on(solver: Solver, executor: Executor, operands: tuple[System, Stat
     def is_running(state: State) -> Array:
         return ~state.started | (state.goes_on & (state.outcome.iteration < until))
 
-    shapes = jax.eval_shape(loop.linearized, state, state.values, _multipliers_of(system, state))
+    shapes = jax.eval_shape(linearized, system, loop.box, state.values, _model_of(system, state))
     nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     return lax.while_loop(
         lambda carry: any_member(is_running(carry[0])),

@@ -57,9 +57,7 @@ class Merit:
     @functools.cached_property
     def estimates(self) -> Array:
         """The best multipliers for the start of the step."""
-        return jnp.where(
-            self.answer.is_solved, self.answer.multipliers, self.problem.duals.multipliers
-        )
+        return jnp.where(self.answer.is_solved, self.answer.multipliers, self.problem.multipliers)
 
     @functools.cached_property
     def _multipliers(self) -> Array:
@@ -98,7 +96,7 @@ class Merit:
         """Whether the model has the curvature of far larger multipliers, and so promises little."""
         problem = self.problem
         used, found = (
-            jnp.sum(y * y / problem.weights) for y in (problem.duals.multipliers, self.estimates)
+            jnp.sum(y * y / problem.weights) for y in (problem.multipliers, self.estimates)
         )
         return used > 4 * found + problem.here.level
 

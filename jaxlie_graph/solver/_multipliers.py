@@ -43,7 +43,7 @@ def warm_start(
             rows, shape = as_float(given), (len(constraint), sizes[block.term])
             if rows.shape != shape:
                 raise ValueError(
-                    f"the multipliers of {constraint.name} must have shape {shape}, got {rows.shape}"
+                    f"multipliers of {constraint.name} must have shape {shape}, got {rows.shape}"
                 )
             parts[block.term].append(rows.astype(lowered.dtype).reshape(-1))
     entries = [np.zeros(0, lowered.dtype)]

@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from ..batching import if_any
 from ..graph import Values
-from ..linear import BlockMatrix, Saddle
+from ..linear import BlockMatrix, Saddle, filled
 from ..rows import Jacobian
 from ..system import Box, System, lagrangian
+from ._constants import SMALL
+
+_MOST_PULL = 4.0  # of the multipliers, in units of the gradient
 
 
 class Point(NamedTuple):
@@ -25,6 +28,7 @@ class Point(NamedTuple):
     # The rest is None without energies, equalities and inequalities.
     curvatures: tuple[Any, ...] | None = None  # S of each term
     functions: Any = None  # the constraints' entries
+    multipliers: Any = None  # that weigh their curvature
     pull: Any = None  # Aᵀλ. It is kept apart, since adding it could round the gradient away.
     scale_of_cost: Any = None
     size_of_cost: Any = None  # the sum of its rows' absolute values
@@ -58,36 +62,71 @@ def moved(system: System, box: Box | None, values: Values, step: Array) -> Value
     return after if box is None else box.after_step(values, step, after)
 
 
+class Model(NamedTuple):
+    """What a linearisation depends on besides the values, if there are constraints or energies."""
+
+    multipliers: Any
+    is_restoring: Any  # and so the cost has no slope
+    with_bends: Any  # whether squared errors have their second derivatives
+
+
 @jax.jit
-def linearized(
-    system: System, box: Box | None, values: Values, multipliers: Any, is_restoring: Any
-) -> Point:
-    """In restoration, the cost has no slope. Under `jit`, so that executors share one trace."""
+def linearized(system: System, box: Box | None, values: Values, model: Model | None) -> Point:
+    """Under `jit`, so that executors share one trace."""
     inside = values if box is None else box.just_inside(values)
-    at = lagrangian(system, inside, multipliers, ~is_restoring if system.constraints else True)
-    squares, sizes, saddle = at.squares, system.magnitudes(values), at.saddle(system.layout)
+    if model is None:
+        at = lagrangian(system, inside, None)
+    else:
+        at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, model.with_bends)
+    squares, sizes = at.squares, system.magnitudes(values)
     diagonal = system.weights(lax.stop_gradient(squares.diagonal))
-    rows = saddle.matrix.terms, squares.errors, squares.steepness
+    rows = at.saddle(system.layout).matrix.terms, squares.errors, squares.steepness
     point = Point(values, at.cost, at.gradient, diagonal, sizes, *rows)
-    if at.curvatures is None:
+    if model is None or box is None:
         return point
 
-    diagonal, level, size = diagonal + saddle.matrix.row_sums(), squares.cost, squares.cost
-    if at.energies is not None:
-        # An energy may be linear, and its value means nothing. What its rows' forces would gain if
-        # they did not cancel is to it what the cost is to least squares.
+    point = point._replace(
+        curvatures=at.curvatures, functions=at.functions, multipliers=model.multipliers
+    )
+    if at.energies is not None:  # which may be linear
         diagonal += at.energies.forces / jnp.maximum(sizes, 1.0)
-        level += gain_alone(at.energies.forces, diagonal).sum()
-        size += at.energies.size
     if system.constraints:
-        is_violated = is_restoring & (system.is_equality | (at.functions > 0))
-        diagonal += if_any(is_restoring, lambda: saddle.squared_columns(is_violated), diagonal)
-        level = jnp.where(is_restoring, 0.5 * jnp.sum(excess(system, at.functions) ** 2), level)
+        point = _with_safe_multipliers(system, box, point, diagonal, model.is_restoring)
+    saddle, level, size = point.saddle(system), squares.cost, squares.cost
+    diagonal += saddle.matrix.row_sums()
+    if at.energies is not None:
+        # An energy's value means nothing. What its rows' forces would gain if they did not cancel
+        # is to it what the cost is to least squares.
+        level, size = (
+            level + gain_alone(at.energies.forces, diagonal).sum(),
+            size + at.energies.size,
+        )
+    if system.constraints:
+        is_restoring, violation = model.is_restoring, excess(system, at.functions)
+        counts = is_restoring & (system.is_equality | (violation > 0))
+        diagonal += if_any(is_restoring, lambda: saddle.squared_columns(counts), diagonal)
+        level = jnp.where(is_restoring, 0.5 * jnp.sum(violation**2), level)
+    diagonal = lax.stop_gradient(diagonal)
+    return point._replace(diagonal=diagonal, scale_of_cost=level, size_of_cost=size)
+
+
+def _with_safe_multipliers(
+    system: System, box: Box, point: Point, diagonal: Array, is_restoring: Array
+) -> Point:
+    """At a solution their pull balances the gradient. Far more only balances their own curvature,
+    and would grow without bound, so it is scaled back, as in Birgin and Martínez (2014), §4.1."""
+    pull, (down, up) = point.saddle(system).columns(point.multipliers), box.room(point.values)
+    unbalanced = jnp.where((down == 0) | (up == 0), 0.0, pull)  # bounds take up any pull
+    found, needed = (
+        lax.stop_gradient(gain_alone(x, filled(diagonal, SMALL)).sum())
+        for x in (unbalanced, point.gradient)
+    )
+    is_inflated = (found > _MOST_PULL**2 * needed) & ~is_restoring
+    share = jnp.where(is_inflated, _MOST_PULL * jnp.sqrt(needed / found), 1.0)
+    split, curvatures = len(system.terms) - len(system.constraints), point.curvatures or ()
+    scaled, multipliers, pull = jax.tree.map(
+        lambda x: share * x, (curvatures[split:], point.multipliers, pull)
+    )
     return point._replace(
-        diagonal=lax.stop_gradient(diagonal),
-        curvatures=at.curvatures,
-        functions=at.functions,
-        pull=saddle.columns(multipliers) if system.constraints else None,
-        scale_of_cost=level,
-        size_of_cost=size,
+        curvatures=curvatures[:split] + scaled, multipliers=multipliers, pull=pull
     )

@@ -43,7 +43,7 @@ class Step:
         shaped = _in_region(state, newton, problem.saddle.penalized(zeros), here, problem.room)
         if self.merit is None:
             return shaped.step, None
-        old = state.duals.multipliers
+        old = problem.multipliers
         estimates = jnp.where(answer.is_solved, answer.multipliers, old)
         step = jnp.where(self.is_coupled, self.share * answer.step, shaped.step)
         return step, (1 - self.share) * old + self.share * estimates

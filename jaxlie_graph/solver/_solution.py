@@ -160,7 +160,7 @@ class Solution:
     def check(self) -> Self:
         """The solution itself if it converged, in every member of a batch.
 
-        Under a transform, the check runs with the compiled code, and JAX wraps its error in its own.
+        Under a transform, it checks when the compiled code runs, and JAX wraps the error.
 
         Raises:
             SolveError: If not, with the report.

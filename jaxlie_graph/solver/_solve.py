@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..arrays import ArrayLike, is_traced
 from ..batching import counting_members, on_mesh_of, vary_together
-from ..graph import Values
+from ..graph import Equality, Values
 from ..linear import batch_check, on_platform
 from ..system import (
     Graph,
@@ -84,6 +84,13 @@ def solve(
     solver = checked_solver(solver)
     if not any(require_graph(graph).factors) and not any(graph.constraints):
         return _unchanged(graph, values, solver)
+    if isinstance(solver.derivative, Unrolled) and any(
+        isinstance(constraint, Equality) and len(constraint) for constraint in graph.constraints
+    ):
+        raise ValueError(
+            "a fixed number of Unrolled steps does not meet equality constraints; such a graph is "
+            "differentiated with jg.Implicit()"
+        )
     with on_mesh_of((graph, values, multipliers, damping)):
         lowered = lower(
             graph, values, solver.linear_solver, analytic=solver.jacobians == "analytic"

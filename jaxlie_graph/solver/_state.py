@@ -9,6 +9,7 @@ from ..arrays import namespace
 from ..graph import Values
 from ..system import System, dtype_of
 from ._options import Solver, Unrolled, step_limit
+from ._point import Model
 from ._region import Region, first_region
 from ._solution import Status
 
@@ -72,7 +73,12 @@ class Duals(NamedTuple):
     compliances: Any  # of those entries, or more where they lately were more
     penalty: Any  # in the merit function
     is_restoring: Any  # whether the steps ignore the cost, and only lower the violation
+    with_bends: Any  # as in `Model`
     to_beat: Any  # the least violation at which restoration has begun
+
+    @property
+    def model(self) -> Model:
+        return Model(self.multipliers, self.is_restoring, self.with_bends)
 
 
 class State(NamedTuple):
@@ -114,7 +120,9 @@ def first_state(solver: Solver, system: System, values: Values, warm: WarmStart)
     # An estimate would use up one of the unrolled steps.
     are_known = (multipliers != 0).any() | isinstance(solver.derivative, Unrolled)
     active = namespace(multipliers).concatenate([np.zeros(2 * size, bool), multipliers != 0])
-    duals = Duals(multipliers, are_known, active, entries, zero, no, largest)
+    duals = Duals(
+        multipliers, are_known, active, entries, zero, no, np.bool_(system.has_energy), largest
+    )
     history, status = np.zeros(step_limit(solver) + 1, dtype), np.int32(RUNNING)
     return State(
         Outcome(values, multipliers, zero, zero, region.damping, count, count, status, no, history),

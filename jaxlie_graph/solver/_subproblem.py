@@ -23,7 +23,7 @@ from ._point import Point, excess
 from ._region import shift_of
 from ._state import Duals
 
-_MOST_GUESSES = 40
+_MOST_GUESSES = 60
 _UNKNOWNS_A_GUESS = 16
 _PATIENCE = 5  # guesses that are no better than the best, before it swaps one at a time
 
@@ -68,6 +68,11 @@ class Subproblem:
     def is_curved(self) -> bool:
         """Whether there is more to the problem than least squares and bounds."""
         return self.here.curvatures is not None
+
+    @property
+    def multipliers(self) -> Array:
+        """Those of the model."""
+        return self.here.multipliers if self.is_curved else self.duals.multipliers
 
     @functools.cached_property
     def saddle(self) -> Saddle:
@@ -134,7 +139,7 @@ class Subproblem:
         """The KKT system of an active set; and the step of the unknowns that it holds."""
         (lower, upper, entries), (down, up) = self._parts(active), self.room
         free, shift, dtype = ~lower & ~upper, self.shift(damping), self.scale.dtype
-        penalties = softness = jnp.zeros_like(self.duals.multipliers)
+        penalties = softness = jnp.zeros_like(self.multipliers)
         if self.system.constraints:
             ratio = jnp.where(self.duals.is_restoring, 1.0, stiffness(self.executor, dtype))
             penalties = jnp.where(entries, ratio * lax.stop_gradient(self.weights), 0.0)
@@ -153,14 +158,14 @@ class Subproblem:
     def _targets(self) -> Array:
         """A d, for the active entries. An inequality aims inside by its rounding, to be met."""
         if not self.system.constraints:
-            return self.duals.multipliers
+            return self.multipliers
         inside = jnp.where(self.system.is_equality, 0.0, lax.stop_gradient(self.rounding))
         return -(self.here.functions + inside)
 
     def _solve_on(self, old: _Search) -> tuple[Penalized, Solved]:
         """The step and the multipliers; and less the forces on bounds, and the entries after it."""
         kkt, pinned = self._on(old.answer.active, old.answer.damping, old.going)
-        is_held, multipliers = ~holds_for_all(kkt.free), self.duals.multipliers
+        is_held, multipliers = ~holds_for_all(kkt.free), self.multipliers
         if not self.system.constraints:
 
             def descent(step: Array) -> Array:
@@ -194,7 +199,8 @@ class Subproblem:
             weight = jnp.sqrt(self.weights)
             violations.append((entries - self.rounding) * weight)
             pushes.append(jnp.where(self.system.is_equality, jnp.inf, multipliers / weight))
-        margin = self._eps**0.5 * jnp.max(jnp.abs(step) * unit)
+        blur = self._eps**0.5 * jnp.abs(step) + self._eps * self.here.sizes
+        margin = jnp.max(blur * unit)
         return jnp.where(active, -jnp.concatenate(pushes), jnp.concatenate(violations)) - margin
 
     def _attempt(self, old: _Search, keeps_factor: bool) -> _Search:
@@ -236,7 +242,7 @@ class Subproblem:
 
     def solve(self, damping: Array, wanted: Array, keeps_factor: bool) -> Answer:
         """With at least this damping. A member that is not `wanted` gets no step."""
-        active, multipliers, no = self._first_guess(), self.duals.multipliers, jnp.bool_(False)
+        active, multipliers, no = self._first_guess(), self.multipliers, jnp.bool_(False)
         is_coupled = jnp.bool_(self.system.has_energy)
         if self.system.constraints:
             is_idle = ~self._parts(active)[2] & (multipliers == 0)

@@ -36,7 +36,7 @@ class Graph(GraphBase):
         return _total(self._per_row(Row.cost, values, (0,)))
 
     def errors(self, values: Values) -> list[Array]:
-        """For each factor, its errors e (rows, d), before noise, loss and mask; of an energy, its values."""
+        """For each factor, its errors e (rows, d) or energies, before noise, loss and mask."""
         return self._per_row(Row.error, values, (0, 0))
 
     def squared_errors(self, values: Values) -> list[Array]:

@@ -4,17 +4,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import partial_eval
 
 from ..arrays import PyTree
 from ..batching import reshaped, vary_like
-from ..graph import Values
+from ..graph import Values, one_row
+from ..groups import is_curved
 from ..linear import Bordered, Sides, take
-from ..rows import map_rows
+from ..rows import is_opaque, map_rows
 from . import _derivatives
 from ._derivatives import SecondOrder
 from ._term import Row, Term
 
 _ROWS_AT_ONCE = 128  # enough to fill vectors on two threads
+
+
+def is_affine(term: Term, values: Values) -> bool:
+    """Whether S is zero, as far as the trace shows: a prior or a difference of arrays, say."""
+    row, variables = one_row((term.row, [values[name] for name in term.variables]))
+    code = row.residual.code
+    if row.loss is not None or is_curved(variables) or code.reverse_only or is_opaque(code.jaxpr):
+        return False
+
+    def slope(at: PyTree, along: PyTree, row: Row) -> Array:
+        return jax.jvp(row.error, (at,), (along,))[1]
+
+    jaxpr = jax.make_jaxpr(slope)(variables, variables, row).jaxpr
+    return not any(partial_eval.dce_jaxpr(jaxpr, [True])[1][: len(jax.tree.leaves(variables))])
 
 
 def second_order(

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..batching import if_any
 from ..graph import Inequality, Values
-from ..linear import BlockMatrix, Layout, Saddle, join_entries
+from ..linear import BlockMatrix, Elements, Layout, Saddle, join_entries
 from ..rows import Jacobian, entry_sums, only_entries, transposed_times
 from . import _derivatives
 from ._derivatives import SecondOrder
-from ._hessian import second_order
+from ._hessian import is_affine, second_order
 from ._system import Expansion, System, dtype_of
 
 
@@ -23,7 +24,7 @@ class Energies(NamedTuple):
 
 
 class Lagrangian(NamedTuple):
-    """Of cost + λᵀ functions: squared errors to first order, and all else to second."""
+    """Of cost + λᵀ functions: to second order, but squared errors only if asked."""
 
     squares: Expansion
     cost: Array
@@ -40,9 +41,16 @@ class Lagrangian(NamedTuple):
 
 
 def lagrangian(
-    system: System, values: Values, multipliers: Array | None, with_cost: Any = True
+    system: System,
+    values: Values,
+    multipliers: Array | None,
+    with_cost: Any = True,
+    with_bends: Any = None,
 ) -> Lagrangian:
-    """With no multipliers, constraints have no S. Without `with_cost`, the cost has no slope."""
+    """With no multipliers, constraints have no S. Both flags may be traced.
+
+    Without `with_cost`, the cost has no slope. With `with_bends`, squared errors have their S.
+    """
     layout, dtype, squares = system.layout, dtype_of(values), system.expand(values, with_cost)
     if all(term.is_squared for term in system.terms):
         nothing = join_entries([], dtype)
@@ -56,6 +64,8 @@ def lagrangian(
         zip(system.terms, system.live(), all_weights, strict=True)
     ):
         if weights is None:
+            if with_bends is not None and not is_affine(term, values):
+                curvatures[t] = _bends(system, t, values, live & with_cost, with_bends & with_cost)
             continue
         if term.constraint and multipliers is None:
             rows = term.map(_derivatives.expand, values, live, kernel=system.kernel)
@@ -83,6 +93,16 @@ def lagrangian(
         join_entries(functions, dtype),
         gross if energies else None,
     )
+
+
+def _bends(system: System, t: int, values: Values, live: Array, wanted: Array) -> Elements:
+    def find() -> Elements:
+        sides = system.layout.sides(t)
+        return second_order(
+            system.terms[t], sides, values, live & wanted, None, system.kernel
+        ).second
+
+    return if_any(wanted, find, values)
 
 
 def _without_singular_slack(rows: SecondOrder) -> Jacobian:

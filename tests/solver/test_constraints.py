@@ -215,7 +215,7 @@ def test_random_problems_against_slsqp_and_differences(backend, n, equalities):
         graph = jg.Graph([*rows, jg.bounds(x[0], *(limits + shift[3]))])
         return jg.solve(graph, {"x": np.zeros((1, n))}, lm(backend, tolerance=1e-12))
 
-    run, as_good, agree = with_slope(solve), 0, 0
+    run, as_good, agree, converged = with_slope(solve), 0, 0, 0
     for _ in range(100):
         feasible, matrices = rng.normal(size=n), [rng.normal(size=(m, n)) for m in sizes]
         slack = 2 * rng.normal(size=sizes[0]), 0.0, rng.uniform(0, 1, 3)
@@ -246,9 +246,8 @@ def test_random_problems_against_slsqp_and_differences(backend, n, equalities):
                 lambda s, a=(parts, limits): run(s, *a)[1].values["x"][0], np.zeros(4), 1e-5
             )
             agree += np.abs(slope - expected).max() <= 1e-4 * max(1, np.abs(expected).max())
-        else:
-            agree += 1
+        converged += bool(ours.converged)
         as_good += not theirs.success or bool(
             ours.converged and ours.cost <= theirs.fun + 1e-6 * (1 + theirs.fun)
         )
-    assert as_good >= 98 and agree == 100
+    assert as_good >= 98 and agree == converged >= 98
