@@ -51,15 +51,17 @@ plans = jax.jit(jax.vmap(plan, (None, 0)))
 goals = jnp.array([[10.0, -0.5], [10.0, 0.0], [10.0, 0.7]])
 straight = jax.vmap(straight_to)(goals)
 demonstrations = plans(jnp.log(TRUE_WEIGHT), straight)
-shown, log_weight = demonstrations["pose"].translation(), jnp.log(0.5)
+log_weight = jnp.log(0.5)
 
 
-def paths(log_weight: Array) -> Array:
-    """Each from a straight line through the obstacles."""
-    return plans(log_weight, straight)["pose"].translation()
+def misfit(log_weight: Array) -> Array:
+    """Of plans from a straight line. It compares rates of turn, since positions jump whenever an
+    obstacle comes to touch another step."""
+    turns = plans(log_weight, straight)["control"][..., 1]
+    return jnp.log(jnp.sum((turns - demonstrations["control"][..., 1]) ** 2) + 1e-4)
 
 
-slope = jax.jit(jax.grad(lambda w: jnp.sum((paths(w) - shown) ** 2)))
+slope = jax.jit(jax.grad(misfit))
 optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 60), b1=0.5, b2=0.9)
 state = optimizer.init(log_weight)
 for _ in range(60):
@@ -71,7 +73,7 @@ print(f"learned a weight of {weight:.2f} on turning; the demonstrations had {TRU
 figure, ax = pyplot.subplots()
 for centre in OBSTACLES:
     ax.add_patch(pyplot.Circle(centre, RADIUS, color="0.8"))
-ax.plot(*shown.T, "k.")
-ax.plot(*paths(log_weight).T)
+ax.plot(*demonstrations["pose"].translation().T, "k.")
+ax.plot(*plans(log_weight, straight)["pose"].translation().T)
 ax.set_aspect("equal")
 figure.savefig("car_path.png")

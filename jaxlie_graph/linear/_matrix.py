@@ -231,9 +231,10 @@ class BlockMatrix:
         extras = self.extras and each(only_among, self.extras)
         return dataclasses.replace(self, terms=each(only_columns, self.terms), extras=extras)
 
-    def row_sums(self) -> Array:
-        """Σₖ |Sⱼₖ| over all rows. By Gershgorin's theorem, S plus this is semidefinite."""
-        rows = [None if s is None else absolute_sums(s) for _, s in self.pairs]
+    def row_sums(self, terms: range) -> Array:
+        """Σₖ |Sⱼₖ| over these terms. By Gershgorin's theorem, their S plus this is semidefinite."""
+        pairs = enumerate(self.pairs)
+        rows = [absolute_sums(s) if t in terms and s is not None else None for t, (_, s) in pairs]
         return self.layout.scatter(rows, self.dtype)
 
     def diagonal(self, dtype: Any) -> Array:

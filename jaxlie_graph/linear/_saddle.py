@@ -106,6 +106,15 @@ class Saddle:
         """|A| sizes: how much each entry may change if each unknown does by its size."""
         return self._rows_of(jax.tree.map(jnp.abs, self.slopes), sizes)
 
+    def curvature_of_cost(self) -> Array:
+        """For each unknown, the `row_sums` of the terms that are no constraints."""
+        return self.matrix.row_sums(range(self.split))
+
+    def with_curvature_of_constraints(self, metric: Array) -> Array:
+        """An unknown that has only a trace of theirs, and no cost, is as stiff as is typical."""
+        sums = self.matrix.row_sums(range(self.split, len(self.matrix.terms)))
+        return jnp.where((sums > 0) & (metric.sum() > 0), filled(metric), metric) + sums
+
     def compliances(self, metric: Array) -> Array:
         """The diagonal of A metric⁻¹ Aᵀ.
 
@@ -117,8 +126,8 @@ class Saddle:
         """Such penalties for H itself; zero for a row of zeros."""
         squares = (None if j is None else column_sums(squared(j)) for j in self.matrix.terms)
         rows = [*itertools.islice(squares, self.split), *[None] * len(self.slopes)]
-        metric = self.matrix.layout.scatter(rows, self.matrix.dtype) + self.matrix.row_sums()
-        compliances = self.compliances(metric)
+        of_cost = self.matrix.layout.scatter(rows, self.matrix.dtype) + self.curvature_of_cost()
+        compliances = self.compliances(self.with_curvature_of_constraints(of_cost))
         return jnp.where(compliances > 0, 1.0 / jnp.where(compliances > 0, compliances, 1.0), 0.0)
 
     def penalized(self, penalties: Array) -> BlockMatrix:

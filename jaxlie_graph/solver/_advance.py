@@ -101,8 +101,8 @@ def _polishes(solver: Solver, trial: Trial, decision: Decision) -> Any:
     """Multipliers and derivatives have the error of the values, where the cost has its square.
 
     So with active constraints, or under differentiation, a solve that has converged goes on until
-    far less is left. That is estimated from the rate, which the last two steps or the gain show. The nearer that rate is
-    to one, the softer is the true Hessian, and the more an error counts.
+    far less is left. That follows from the rate, which the last two steps or the gain show. The
+    nearer the rate is to one, the softer is the true Hessian, and the more an error counts.
     """
     is_differentiated, answer = isinstance(solver.derivative, Differentiated), trial.step.answer
     if answer is None and not is_differentiated:
@@ -203,7 +203,10 @@ def next_state(solver: Solver, trial: Trial, decision: Decision) -> State:
         met = Feasibility(solver, step.merit, trial.there, decision.improved, trial.noise)
         # Only an undamped step shows whether a stationary violation is at a minimum.
         is_in_doubt = is_proven & state.duals.is_restoring & ~met.is_infeasible
-        is_proven, was_released = is_proven & ~is_in_doubt, choose(is_in_doubt, state.release, was_released)
+        is_proven, was_released = (
+            is_proven & ~is_in_doubt,
+            choose(is_in_doubt, state.release, was_released),
+        )
     unproven = decision.settled & ~is_proven & jnp.isinf(proposal.full_decrease)
     release = (unproven & ~was_released) | (state.release & (decision.goes_uphill | ~proposal.ok))
 

@@ -88,12 +88,13 @@ def linearized(system: System, box: Box | None, values: Values, model: Model | N
     point = point._replace(
         curvatures=at.curvatures, functions=at.functions, multipliers=model.multipliers
     )
+    diagonal += point.saddle(system).curvature_of_cost()
     if at.energies is not None:  # which may be linear
         diagonal += at.energies.forces / jnp.maximum(sizes, 1.0)
     if system.constraints:
         point = _with_safe_multipliers(system, box, point, diagonal, model.is_restoring)
+        diagonal = point.saddle(system).with_curvature_of_constraints(diagonal)
     saddle, level, size = point.saddle(system), squares.cost, squares.cost
-    diagonal += saddle.matrix.row_sums()
     if at.energies is not None:
         # An energy's value means nothing. What its rows' forces would gain if they did not cancel
         # is to it what the cost is to least squares.

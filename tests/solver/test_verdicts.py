@@ -176,9 +176,8 @@ def test_unrolled_steps_under_constraints_against_differences(steps):
     def end(p):
         disc = jg.Inequality(lambda v, r: v @ v - r * r, [x[0]], p[2])
         graph = jg.Graph([jg.prior(x[0], p[:2]), disc, jg.bounds(x[0], upper=[0.5, 9.0])])
-        return jg.solve(graph, {"x": [[0.3, 0.95]]}, lm(derivative=jg.Unrolled(steps))).values["x"][
-            0
-        ]
+        solver, warm = lm(derivative=jg.Unrolled(steps)), [[[0.5]], [[0, 0]]]
+        return jg.solve(graph, {"x": [[0.3, 0.95]]}, solver, multipliers=warm).values["x"][0]
 
     slope, end = jax.jit(jax.jacrev(end)), jax.jit(end)
     for p in ([3.0, 4.0, 1.0], [0.2, 2.0, 1.0]):
