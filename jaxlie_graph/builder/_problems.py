@@ -49,7 +49,8 @@ def load(store: Store, problem: Problem) -> None:
     energies = [factor for factor in graph.factors if isinstance(factor, Energy)]
     for factor in (f for f in graph.factors if len(f) and not isinstance(f, Energy)):
         store.restore(factor, np.stack([ids[v.name][v.index] for v in factor.variables], axis=1))
-    for constraint in filter(None, (*energies, *graph.constraints)):
+    held: list[Constraint | Energy] = [*energies, *graph.constraints]
+    for constraint in filter(None, held):
         nodes = np.stack([ids[v.name][v.index] for v in constraint.variables], axis=1)
         if isinstance(constraint, Bounds):
             constraint = with_rows(

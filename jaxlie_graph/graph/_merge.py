@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..arrays import is_traced, namespace
+from ._energy import Energy
 from ._factor import Factor, structure_of, with_variables
 from ._noise import whitener_of
 from ._var import Rows
@@ -22,7 +23,15 @@ def _leaf_key(leaf: Any) -> Hashable:
 def likeness(factor: Factor) -> Hashable:
     s, noise = structure_of(factor), None if factor.noise is None else whitener_of(factor.noise)
     return (
-        (type(factor), s.residual, s.jacobian, s.name, s.variables, s.traced, s.types),
+        (
+            isinstance(factor, Energy),
+            s.residual,
+            s.jacobian,
+            s.name,
+            s.variables,
+            s.traced,
+            s.types,
+        ),
         jax.tree.structure((factor.data, factor.shared, noise, factor.loss)),
         tuple((leaf.shape[1:], leaf.dtype == bool) for leaf in jax.tree.leaves(factor.data)),
         None if noise is None else noise.value.shape[noise.per_row :],

@@ -134,7 +134,7 @@ class Saddle:
         """H + Aᵀ diag(penalties) A, which has the pattern of the plan."""
         return self._with_slopes(scaled_entries, jnp.sqrt(penalties))
 
-    def restricted(self, free: Array | None, active: Array) -> Self:
+    def restricted(self, free: Array | None, active: Any) -> Self:
         """With zeros but for these unknowns, if they are given, and these rows of A."""
         matrix = self._with_slopes(only_entries, active)
         return dataclasses.replace(self, matrix=matrix if free is None else matrix.among(free))

@@ -77,7 +77,9 @@ def linearized(system: System, box: Box | None, values: Values, model: Model | N
     if model is None:
         at = lagrangian(system, inside, None)
     else:
-        at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, model.with_bends)
+        # Inequalities alone may all be idle, and then must cost little.
+        with_bends = model.with_bends if system.has_energy or system.is_equality.any() else None
+        at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, with_bends)
     squares, sizes = at.squares, system.magnitudes(values)
     diagonal = system.weights(lax.stop_gradient(squares.diagonal))
     rows = at.saddle(system.layout).matrix.terms, squares.errors, squares.steepness

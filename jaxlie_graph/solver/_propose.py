@@ -38,7 +38,7 @@ class Step:
     def with_derivatives(self, problem: Subproblem, state: State) -> tuple[Array, Array | None]:
         """The step and the next multipliers, from the same subproblem with derivatives."""
         answer = problem.with_derivatives(self.answer)  # type: ignore[arg-type]
-        here, metric, zeros = problem.here, problem.metric, 0 * self.answer.multipliers
+        here, metric, zeros = problem.here, problem.metric, jnp.zeros_like(answer.multipliers)
         newton = self.proposal._replace(step=answer.step, length=jnp.sum(metric * answer.step**2))
         shaped = _in_region(state, newton, problem.saddle.penalized(zeros), here, problem.room)
         if self.merit is None:
@@ -81,7 +81,11 @@ def least_squares_step(
     def newton() -> tuple[Array, Array, PyTree]:
         factor = executor.factor(hessian, Shift(shift), wanted)
         return (
-            jnp.where(factor.ok & wanted, factor.solve(-here.gradient), 0.0),
+            jnp.where(
+                jnp.logical_and(factor.ok, wanted),  # type: ignore[arg-type]
+                factor.solve(-here.gradient),
+                0.0,
+            ),
             factor.ok,
             factor.data,
         )

@@ -172,8 +172,8 @@ class Subproblem:
                 pull = if_any(old.going & is_held, lambda: (kkt @ (step, multipliers))[0], step)
                 return -(self.here.gradient + pull)
 
-            found = kkt.factor.solve(jnp.where(kkt.free, descent(pinned), 0.0))
-            step = jnp.where(kkt.free, found, pinned)
+            step = kkt.factor.solve(jnp.where(kkt.free, descent(pinned), 0.0))
+            step = jnp.where(kkt.free, step, pinned)
             return kkt, Solved(step, multipliers, descent(step), multipliers, jnp.bool_(True))
         # The unknown is the change of the multipliers, which is small near a solution.
         rhs = (

@@ -53,13 +53,14 @@ def lagrangian(
     """
     layout, dtype, squares = system.layout, dtype_of(values), system.expand(values, with_cost)
     if all(term.is_squared for term in system.terms):
-        nothing = join_entries([], dtype)
-        return Lagrangian(squares, squares.cost, squares.gradient, (), None, nothing, None)
+        functions = join_entries([], dtype)
+        return Lagrangian(squares, squares.cost, squares.gradient, (), None, functions, None)
 
     zeros = jnp.zeros(len(system.is_equality), dtype)
     all_weights = system.weights_on_errors(zeros if multipliers is None else multipliers)
-    pulls, curvatures, forces = ([None] * len(system.terms) for _ in range(3))
-    energies, functions, slopes = [], [], []
+    nothing: list[Any] = [None] * len(system.terms)
+    pulls, curvatures, forces = list(nothing), list(nothing), list(nothing)
+    energies, entries, slopes = [], [], []
     for t, (term, live, weights) in enumerate(
         zip(system.terms, system.live(), all_weights, strict=True)
     ):
@@ -75,7 +76,7 @@ def lagrangian(
             curvatures[t] = rows.second
         jacobian = _without_singular_slack(rows) if term.constraint is Inequality else rows.jacobian
         if term.constraint:
-            functions.append(rows.error)
+            entries.append(rows.error)
             slopes.append(jacobian)
         else:
             energies.append(rows.error)
@@ -90,7 +91,7 @@ def lagrangian(
         squares.gradient + layout.scatter(pulls, dtype),
         tuple(slopes),
         tuple(curvatures) if jax.tree.leaves(curvatures) else None,
-        join_entries(functions, dtype),
+        join_entries(entries, dtype),
         gross if energies else None,
     )
 

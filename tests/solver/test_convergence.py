@@ -1,17 +1,41 @@
 """`CONVERGED` against an independent gradient, and the step rule against MINPACK."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import nist
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import close, lm
+from helpers import close, differences, lm
 
 import jaxlie_graph as jg
 
 x, pose, point = jg.Var("x"), jg.Var("pose"), jg.Var("point")
 SIGMAS = np.array([0.05, 0.05, 0.02])
+
+
+def idle(variable, is_bounded):
+    """A bound that is never met, which must change nothing."""
+    return [jg.bounds(variable, -np.inf, np.inf)] * is_bounded
+
+
+def minpacks_rate(errors, starts, data, is_stationary):
+    """The share of its solves that end at a stationary point, in as many steps as ours may take."""
+
+    def succeeds(start, y):
+        def padded(v):  # It refuses fewer errors than unknowns.
+            return np.append(errors(v, y), 0.0)
+
+        slope = functools.partial(differences, padded, step=1e-7)
+        with np.errstate(all="ignore"):
+            fit = scipy.optimize.least_squares(
+                padded, start, slope, method="lm", x_scale="jac", max_nfev=101
+            )
+        return fit.success and is_stationary(fit.x, y)
+
+    return np.mean(list(map(succeeds, starts, data)))
 
 
 def wrapped(angle):
@@ -26,6 +50,17 @@ def bearing_errors(flat, bearings):
     odometry = np.column_stack([ahead.real, ahead.imag, wrapped(np.diff(poses[:, 2]))]) / SIGMAS
     seen = np.angle(target[0] + 1j * target[1] - places) - poses[:, 2]
     return np.append(odometry, wrapped(seen[1:] - bearings)[~np.isnan(bearings)] / 0.005)
+
+
+def is_flat_for_the_last_pose(flat, seen):
+    """Moving the last pose and the point together does not stir the singularity."""
+
+    def cost(flat):
+        return 0.5 * np.sum(bearing_errors(flat, seen) ** 2)
+
+    moves = np.eye(8)[[3, 4, 5]] + np.eye(8)[[6, 7, 6]] * [[1], [1], [0]]
+    slopes = [(cost(flat + 1e-7 * d) - cost(flat - 1e-7 * d)) / 2e-7 for d in moves]
+    return np.sum((slopes * SIGMAS) ** 2) < 1e-3 * cost(flat) + 1e-3
 
 
 @pytest.mark.parametrize(
@@ -43,7 +78,7 @@ def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
     bearings = rng.uniform(-1.5, 1.5, (count, 2))
     bearings[::2, 0] = np.nan
 
-    def solve(flat, seen):
+    def solve(flat, seen, is_bounded):
         poses = jg.SE2.from_xy_theta(*jnp.pad(flat[:6].reshape(2, 3), ((1, 0), (0, 0))).T)
         step = jg.SE2.from_xy_theta(np.ones(2), 0.0, 0.0)
         factors = [
@@ -51,6 +86,7 @@ def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
             jg.bearing(
                 pose[1:3], point[0], seen, noise=jg.Noise.sigma(0.005), mask=~jnp.isnan(seen)
             ),
+            *idle(point[0], is_bounded),
         ]
         found = jg.solve(
             jg.Graph(factors, [pose[0]]), {"pose": poses, "point": flat[None, 6:]}, lm(backend)
@@ -60,30 +96,33 @@ def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
         )
 
     with jax.enable_x64(dtype == np.float64):
-        converged, ends = map(
-            np.asarray, jax.jit(jax.vmap(solve))(starts.astype(dtype), bearings.astype(dtype))
+        run = jax.jit(jax.vmap(solve, (0, 0, None)), static_argnums=2)
+        (converged, ends), bounded = jax.device_get(
+            [run(starts.astype(dtype), bearings.astype(dtype), flag) for flag in (False, True)]
         )
-    assert converged.mean() > 0.4
-    for end, seen in zip(ends[converged].astype(float), bearings[converged], strict=True):
-
-        def cost(flat, seen=seen):
-            return 0.5 * np.sum(bearing_errors(flat, seen) ** 2)
-
-        # Moving the last pose and the point together does not stir the singularity.
-        moves = np.eye(8)[[3, 4, 5]] + np.eye(8)[[6, 7, 6]] * [[1], [1], [0]]
-        slopes = [(cost(end + 1e-7 * d) - cost(end - 1e-7 * d)) / 2e-7 for d in moves]
-        assert np.sum((slopes * SIGMAS) ** 2) < 1e-3 * cost(end) + 1e-3
+    assert converged.sum() == bounded[0].sum()
+    theirs = minpacks_rate(bearing_errors, starts[:150], bearings[:150], is_flat_for_the_last_pose)
+    print("MINPACK", converged[:150].mean(), theirs)
+    assert converged.mean() > 0.4 and converged[:150].mean() >= theirs
+    assert all(map(is_flat_for_the_last_pose, ends[converged].astype(float), bearings[converged]))
+    differs = bounded[0] & np.any(bounded[1] != ends, axis=1)
+    assert all(map(is_flat_for_the_last_pose, bounded[1][differs].astype(float), bearings[differs]))
 
 
 @pytest.mark.parametrize("solver", [lm(), lm("xla"), jg.Dogleg(linear_solver=jg.DenseCholesky())])
 def test_random_curves_end_at_stationary_points_and_never_above_their_best(solver):
     rng, times = np.random.default_rng(1), np.linspace(0, 3, 12)
 
-    def errors(b, y):
-        return b[0] * jnp.exp(-b[1] * times) + jnp.sin(b[2] * times + b[3]) - y
+    def errors(b, y, xp=jnp):
+        return b[0] * xp.exp(-b[1] * times) + xp.sin(b[2] * times + b[3]) - y
 
-    def solve(start, y):
-        return jg.solve(jg.Graph([jg.Factor(errors, [x[0]], y)]), {"x": start[None]}, solver)
+    def solve(start, y, is_bounded=False):
+        graph = jg.Graph([jg.Factor(errors, [x[0]], y), *idle(x[0], is_bounded)])
+        return jg.solve(graph, {"x": start[None]}, solver)
+
+    def has_gentle_slopes(b, y):
+        cost = functools.partial(lambda b, y: np.sum(errors(b, y, np) ** 2, keepdims=True), y=y)
+        return np.abs(differences(cost, b) * b).max() < 0.1 * cost(b).item()
 
     starts, ys = 2 * rng.normal(size=(200, 4)), rng.normal(size=(200, 12))
     found = jax.jit(jax.vmap(solve))(starts, ys)
@@ -96,7 +135,10 @@ def test_random_curves_end_at_stationary_points_and_never_above_their_best(solve
     falls = np.diff(found.cost_history) / np.asarray(costs)[:, None]
     assert np.all((falls < -1e-14).sum(1) <= found.accepted_steps)
     assert not np.any(falls > 1e-14)
-    assert found.converged.mean() > 0.75
+    theirs = minpacks_rate(functools.partial(errors, xp=np), starts, ys, has_gentle_slopes)
+    bounded = jax.jit(jax.vmap(functools.partial(solve, is_bounded=True)))(starts, ys)
+    assert found.converged.mean() > max(0.75, 0.9 * theirs)
+    assert bounded.converged.sum() == found.converged.sum()
     assert np.abs(slopes * ends / costs[:, None])[found.converged].max() < 0.1
 
 
@@ -125,13 +167,13 @@ def test_a_minimum_where_the_jacobian_vanishes_is_convergence():
     close(solution.values["x"], [[0, 5]], atol=2e-3)
 
 
-def fit(problem, start):
+def fit(problem, start, *bounds):
     def error(b, predictors, y):
         return problem.model(jnp, b, predictors) - y
 
     factor = jg.Factor(error, [x[np.zeros(len(problem.y), int)]], problem.x, problem.y)
     solution = jg.solve(
-        jg.Graph([factor]), {"x": start[None]}, lm(tolerance=1e-15, max_iterations=1000)
+        jg.Graph([factor, *bounds]), {"x": start[None]}, lm(tolerance=1e-15, max_iterations=1000)
     )
     return np.asarray(solution.values["x"][0]), solution
 
@@ -142,9 +184,18 @@ def test_no_parameter_is_thrown_onto_a_plateau(name, data):
     assert problem.has_four_digits(fit(problem, problem.starts[0])[0])
 
 
+def test_bounds_throw_no_parameter_onto_a_plateau(data):
+    problem = nist.read(data("nist/BoxBOD.dat"))
+    for lower in (-np.inf, 0.0):
+        solution = fit(problem, problem.starts[0], jg.bounds(x[0], lower, np.inf))[1]
+        assert solution.converged
+        close(solution.cost, 584.004, atol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_nists_regressions_against_minpack(data):
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_nists_regressions_against_minpack(data, is_bounded):
     ours = theirs = 0
     for problem in map(nist.read, sorted(data("nist").glob("*.dat"))):
 
@@ -156,7 +207,7 @@ def test_nists_regressions_against_minpack(data):
             peer = scipy.optimize.least_squares(
                 errors, start, method="lm", x_scale="jac", max_nfev=1000, **tight
             )
-            found, solution = fit(problem, start)
+            found, solution = fit(problem, start, *idle(x[0], is_bounded))
             ours, theirs = (
                 ours + problem.has_four_digits(found),
                 theirs + problem.has_four_digits(peer.x),
