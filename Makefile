@@ -35,7 +35,7 @@ lint: $(VENV)/.tools
 
 # make bench [DATA=folder] [SECTIONS="solves xla"]
 bench: $(VENV)/.installed
-	$(BIN)/pip install --quiet g2opy gtsam jaxlie pycolmap
+	$(BIN)/pip install --quiet casadi g2opy gtsam jaxlie pycolmap sif2jax
 	bash .ci/debian libceres-dev libopenblas-dev
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(SECTIONS)
 

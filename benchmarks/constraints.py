@@ -1,7 +1,9 @@
-"""An arm's limits against SciPy, and how a constrained path's time grows with its length."""
+"""An arm's limits against SciPy, swing-ups against IPOPT, and paths of growing length."""
 
 import functools
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -31,10 +33,10 @@ def _miss(angles: jax.Array, target: jg.SE3) -> jax.Array:
     return target.local(_hand(angles))
 
 
-def _reach(target: jg.SE3) -> jax.Array:
-    limits = jg.bounds(joints[0], -_LIMITS, _LIMITS)
+def _reach(target: jg.SE3, is_limited: bool = True) -> jax.Array:
+    limits = [jg.bounds(joints[0], -_LIMITS, _LIMITS)] * is_limited
     return jg.solve(
-        jg.Graph([jg.Factor(_miss, [joints[0]], target), limits]), {"joints": _START[None]}
+        jg.Graph([jg.Factor(_miss, [joints[0]], target), *limits]), {"joints": _START[None]}
     ).cost
 
 
@@ -55,15 +57,27 @@ def _arm_rows() -> Iterator[list[Any]]:
         "",
         np.sum(costs < _SOLVED),
     ]
-    call = functools.partial(jax.jit(jax.vmap(_reach)), targets)
-    (first, costs), ours = once(call), warm(call, 3)
-    yield [
-        "ours, under `vmap`",
-        ms(ours),
-        f"{theirs / ours:.0f}×",
-        f"{first:.1f}",
-        np.sum(costs < _SOLVED),
-    ]
+    for name, is_limited in (("ours, under `vmap`", True), ("the same with no limits", False)):
+        reach = jax.jit(jax.vmap(functools.partial(_reach, is_limited=is_limited)))
+        call = functools.partial(reach, targets)
+        (first, costs), ours = once(call), warm(call, 3)
+        yield [name, ms(ours), f"{theirs / ours:.0f}×", f"{first:.1f}", np.sum(costs < _SOLVED)]
+
+
+def _swing_up_rows() -> Iterator[list[Any]]:
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "solver"))
+    from plants import PLANTS
+
+    for name, plant in PLANTS.items():
+        iterations, theirs = plant.all_by_ipopt()[2].sum(), warm(plant.all_by_ipopt, 3)
+        for is_double in (True, False):
+            with jax.enable_x64(is_double):
+                run = jax.jit(jax.vmap(lambda start, plant=plant: jg.solve(plant.graph(), start)))
+                call = functools.partial(run, plant.starts)
+                (first, found), ours = once(call), warm(call, 5)
+                solved, steps = int(found.converged.sum()), int(found.iterations.sum())
+            ratios = f"{steps / iterations:.2f}", ms(ours), f"{ours / theirs:.2f}"
+            yield [name, found.cost.dtype, solved, *ratios, f"{first:.1f}"]
 
 
 def _dynamics(before: jg.SE2, command: jax.Array, after: jg.SE2) -> jax.Array:
@@ -103,5 +117,7 @@ def constraints() -> None:
         ["", "ms", "gain", "first call s", "solved"],
         _arm_rows(),
     )
+    header = ["", "", "solved", "iterations over IPOPT's", "ms", "over IPOPT's", "first call s"]
+    table("16 swing-ups from rest", header, _swing_up_rows())
     header = ["steps", "iterations", "status", "ms an iteration", "µs a step of it"]
     table("A car's path round obstacles", header, map(_path_row, (100, 1000, 10_000)))

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import importlib
 import os
 import platform
 import tempfile
@@ -59,6 +60,7 @@ def main(folder: Path) -> None:
         "eager": eager.eager,
         "residuals": residuals.residuals,
         "constraints": constraints.constraints,
+        "cutest": lambda: importlib.import_module("cutest").cutest(),  # sif2jax is slow to import
         "inertial": lambda: inertial.inertial(arguments.data),
         "colmap": lambda: colmap.adjustment(arguments.data and arguments.data / "colmap-door"),
         "covariances": lambda: features.covariances(file("city10000.g2o")),

@@ -51,7 +51,7 @@ plans = jax.jit(jax.vmap(plan, (None, 0)))
 goals = jnp.array([[10.0, -0.5], [10.0, 0.0], [10.0, 0.7]])
 straight = jax.vmap(straight_to)(goals)
 demonstrations = plans(jnp.log(TRUE_WEIGHT), straight)
-log_weights = jnp.log(jnp.array([0.5, 1.0, 2.0, 4.0, 8.0]))
+log_weights = jnp.log(jnp.array([0.5, 10.0]))
 
 
 def misfit(log_weight: Array) -> Array:
@@ -61,15 +61,16 @@ def misfit(log_weight: Array) -> Array:
     return jnp.log(jnp.sum((turns - demonstrations["control"][..., 1]) ** 2) + 1e-4)
 
 
-# Those jumps leave small local minima, so it learns from several guesses and keeps the best.
+# Those jumps leave local minima, so it learns from two guesses, and keeps the best that it saw.
 slopes = jax.jit(jax.vmap(jax.value_and_grad(misfit)))
 optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 40), b1=0.5, b2=0.9)
-state = optimizer.init(log_weights)
+state, seen = optimizer.init(log_weights), []
 for _ in range(40):
     misfits, slope = slopes(log_weights)
+    seen += zip(misfits, log_weights, strict=True)
     update, state = optimizer.update(slope, state)
     log_weights += update
-log_weight = log_weights[jnp.argmin(misfits)]
+log_weight = min(seen)[1]
 weight = float(jnp.exp(log_weight))
 print(f"learned a weight of {weight:.2f} on turning; the demonstrations had {TRUE_WEIGHT}")
 
