@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from ..batching import choose, holds_for_all
 from ..system import Box, System
-from ._constants import TINY_DAMPING
 from ._feasibility import Feasibility, allowed_violation
 from ._judge import Trial, projected
 from ._options import Differentiated, Solver, Unrolled
@@ -18,6 +17,7 @@ from ._solution import Status
 from ._state import RUNNING, Origin, Outcome, State, Watchdog
 from ._steps import GaussNewton, LevenbergMarquardt
 
+_EVERY_DIGIT = 1e-14  # a tolerance this small asks for all digits of the values
 _MOST_UPHILL = 3  # steps in a row, before going back to the best point
 
 
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
 
 
 def wants_every_digit(solver: Solver) -> bool:
-    return solver.tolerance <= TINY_DAMPING or isinstance(solver.derivative, Unrolled)
+    return solver.tolerance <= _EVERY_DIGIT or isinstance(solver.derivative, Unrolled)
 
 
 def _may_reject(solver: Solver, trial: Trial) -> Any:

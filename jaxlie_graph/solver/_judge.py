@@ -17,7 +17,6 @@ from jax import Array
 from ..batching import choose, holds_for_all, if_any
 from ..graph import one_row
 from ..groups import is_manifold, parts
-from ..linear import filled
 from ..rows import entry_sums, squared
 from ..system import Box, System
 from ._constants import NEGLIGIBLE_DAMPING, ROUNDINGS, SMALL, TINY_DAMPING, WELL_PREDICTED
@@ -26,13 +25,15 @@ from ._propose import Step
 from ._region import Proposal
 from ._state import State
 
-_LITTLE_LEFT = 1e-5  # the share of the cost that the undamped model may still promise
-_STIFF_SLOPE = 0.1  # the same, for an unknown so stiff that it could gain next to nothing alone
-_HELD_BACK = 0.02  # the same, for the part of the gradient that an undamped step leaves
+# Shares of the cost that may be left at a stationary point: as the undamped model's promise; as the
+# slope of an unknown too stiff to gain anything alone; and as the slope that a step leaves.
+_LITTLE_LEFT, _STIFF_SLOPE, _HELD_BACK = 1e-5, 0.1, 0.02
+# A column this many times heavier than at the start may be a singularity's, so its weight is not
+# taken as an excuse for a gradient, or for a cost.
 _SUSPECT_GROWTH, _WILD_GROWTH = 16.0, 1e8
 _FADED = 0.1  # what is left of a column's weight when its unknown has been thrown onto a plateau
 _SAME_SHAPE = 3.0  # the factor within which weights must stay, for an uphill step to be safe
-_WORTH_A_CLIMB = 1e-4  # the share of the cost that an uphill step must have promised
+_WORTH_GOING_UPHILL = 1e-4  # the share of the cost that an uphill step must have promised
 
 
 def projected(box: Box | None, at: Point, gradient: Array) -> Array:
@@ -187,7 +188,9 @@ class Trial:
         """
         a, b = self.here.diagonal, self.there.diagonal
         same_shape = ~self._is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a))
-        promising = self.proposal.decrease > _WORTH_A_CLIMB * self.here.level + 100 * self.noise
+        promising = (
+            self.proposal.decrease > _WORTH_GOING_UPHILL * self.here.level + 100 * self.noise
+        )
         is_sound = holds_for_all(same_shape & jnp.isfinite(self.there.gradient))
         return self.is_usable & is_sound & promising & ~self._is_longer_than_the_values
 
@@ -241,7 +244,7 @@ class Trial:
         is_shown = self._model_promises_little | (self._is_flat & self._has_gentle_slopes)
         if self.step.merit is None:
             return is_shown
-        left = gain_alone(self.gradient, filled(self.here.diagonal)).sum()
+        left = gain_alone(self.gradient, self.here.diagonal).sum()
         return is_shown | (self.step.is_coupled & (left <= ROUNDINGS**2 * self.noise))
 
     @property

@@ -30,10 +30,11 @@ from ._judge import Trial
 from ._options import Solver, step_limit
 from ._point import Model, Point, linearized, moved
 from ._propose import Step, constrained_step, least_squares_step, subproblem_at
+from ._region import Proposal
 from ._solution import Status
 from ._state import RUNNING, Chord, State
 
-_SLOW = 0.2  # the share of the cost below which a decrease is
+_SLOW = 0.2  # a decrease by less than this share of the cost
 
 
 def _is_mostly_sparse(point: Point) -> bool:
@@ -119,12 +120,12 @@ class _Loop:
             return None
         problem, old = step.merit.problem, state.duals.model
         share = jnp.where(steps, step.share, estimates)
-        moved = (1 - share) * problem.multipliers + share * step.merit.estimates
+        between = (1 - share) * problem.multipliers + share * step.merit.estimates
         # Forces that energies or constraints exert keep errors from vanishing, and then their own
         # curvature matters. A slow decrease shows that (Fletcher and Xu, 1987).
         is_slow = step.is_coupled & (step.proposal.decrease < _SLOW * problem.here.level)
         return old._replace(
-            multipliers=jnp.where(steps | estimates, moved, old.multipliers),
+            multipliers=jnp.where(steps | estimates, between, old.multipliers),
             with_bends=jnp.where(steps, is_slow | self.system.has_energy, old.with_bends),
         )
 
@@ -135,7 +136,7 @@ class _Loop:
         epsilon = self.executor.epsilon(here.cost.dtype)
         return Trial(*context, state, step, here, there, model, epsilon)
 
-    # The last step reuses the factor at hand: the chord method (Kelley, 2003, §2.4).
+    # The last step reuses the factor at hand: the chord method (Kelley, 2003, chapter 2).
 
     def _has_chords(self, here: Point) -> bool:
         # Off the kernel, compiling a second substitution through sparse Jacobians takes longer
@@ -165,9 +166,7 @@ class _Loop:
     def _with_chord(self, step: Step, chord: Chord) -> Step:
         length = jnp.ones_like(chord.decrease)  # it means nothing, and changes no damping
         yes, no = jnp.bool_(True), jnp.bool_(False)
-        own = type(step.proposal)(
-            chord.step, chord.decrease, chord.decrease, yes, no, length, 0 * length
-        )
+        own = Proposal(chord.step, chord.decrease, chord.decrease, yes, no, length, 0 * length)
         answer = step.answer and step.answer._replace(
             is_solved=step.answer.is_solved | chord.exists
         )

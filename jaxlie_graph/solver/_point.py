@@ -117,7 +117,7 @@ def _with_safe_multipliers(
     system: System, box: Box, point: Point, diagonal: Array, is_restoring: Array
 ) -> Point:
     """At a solution their pull balances the gradient. Far more only balances their own curvature,
-    and would grow without bound, so it is scaled back, as in Birgin and Martínez (2014), §4.1."""
+    and would grow without bound, so they are safeguarded (Birgin and Martínez, 2014)."""
     pull, (down, up) = point.saddle(system).columns(point.multipliers), box.room(point.values)
     unbalanced = jnp.where((down == 0) | (up == 0), 0.0, pull)  # bounds take up any pull
     found, needed = (
