@@ -110,7 +110,7 @@ class _Callback(casadi.Callback):
         return self.found[k]
 
     def eval(self, arguments: list) -> list[Any]:
-        return self.function(*(np.ravel(x) for x in arguments))
+        return self.function(*(x.full().ravel() for x in arguments))
 
 
 def cutest(every: int = 1) -> None:

@@ -211,3 +211,33 @@ def test_the_kernels_order_fills_in_about_as_little_as_metis():
     ours, metis = (_plan.analyse(pattern, 10**9, shallow) for shallow in (False, True))
     assert sorted(ours.order) == list(range(900))
     assert ours.entries < 1.2 * metis.entries
+
+
+@pytest.mark.parametrize("solver", [NATIVE, XLA])
+@pytest.mark.parametrize(("seed", "dtype", "tolerance"), [(0, "f8", 1e-8), (1, "f4", 2e-3)])
+def test_kkt_products_and_solves_match_dense(solver, seed, dtype, tolerance):
+    """The last term's rows are the constraints. One term is too wide for the unrolled product."""
+    pattern, matrix, dense, top = random_system(seed, ((30, 3), (9, 15), (12, 1)), dtype, edges=8)
+    columns = np.asarray(matrix.layout.gather(jnp.arange(len(top)))[-1])
+    slopes, rng = np.zeros((8, 2, len(top))), np.random.default_rng(seed)
+    for own, at, block in zip(slopes, columns, matrix.terms[-1], strict=True):
+        np.add.at(own.T, at, block.T)
+    slopes, touched = slopes.reshape(16, -1), top != 0
+    # The last term's S is its own square, so H is the whole of the dense matrix.
+    extras = (*[None] * (len(matrix.terms) - 1), matrix.terms[-1].mT @ matrix.terms[-1])
+    saddle = linear.Saddle(dataclasses.replace(matrix, extras=extras), len(extras) - 1)
+    executor, y = executor_of(solver, pattern), rng.normal(size=16).astype(dtype)
+
+    @jax.jit
+    def products(wanted):
+        quick = executor.quickly(saddle, wanted)
+        return *(quick @ (top, y)), quick.rows(top), quick.columns(y)
+
+    expected = touched * (dense @ top) + y @ slopes, slopes @ top, slopes @ top, y @ slopes
+    for found, own in zip(jax.vmap(products)(np.array([False, True])), expected, strict=True):
+        np.testing.assert_allclose(found[1], own, atol=tolerance)
+    bottom = (slopes @ top).astype(dtype)
+    whole = np.block([[dense, slopes.T], [slopes, np.zeros((16, 16))]])
+    x = jax.jit(linear.solve_saddle)((executor,), saddle, (top, bottom))[0]
+    solved = np.linalg.lstsq(whole, np.append(top, slopes @ top))[0][: len(top)]
+    np.testing.assert_allclose(x, solved, atol=tolerance)

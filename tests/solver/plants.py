@@ -109,7 +109,7 @@ class Plant:
         upper = np.append(np.full(s[1:].size, np.inf), np.tile(self.limits, self.steps))
         found = self._ipopt(x0=np.append(s[1:], u), p=s[0], lbg=0, ubg=0, lbx=-upper, ubx=upper)
         assert self._ipopt.stats()["success"]
-        states, commands = np.split(np.clip(np.ravel(found["x"]), -upper, upper), [s[1:].size])
+        states, commands = np.split(np.clip(found["x"].full().ravel(), -upper, upper), [s[1:].size])
         values = {
             "state": np.append(s[0], states).reshape(s.shape),
             "command": commands.reshape(u.shape),
