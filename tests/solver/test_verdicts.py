@@ -181,7 +181,7 @@ def test_unrolled_steps_under_constraints_against_differences(steps):
 
     slope, end = jax.jit(jax.jacrev(end)), jax.jit(end)
     for p in ([3.0, 4.0, 1.0], [0.2, 2.0, 1.0]):
-        close(slope(np.array(p)), differences(end, p), atol=1e-5)
+        close(slope(np.array(p)), differences(end, p, 1e-4), atol=1e-5)
     assert steps < 12 or np.allclose(end(np.array([3.0, 4.0, 1.0])), [0.5, 0.75**0.5])
 
 
