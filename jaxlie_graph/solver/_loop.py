@@ -150,7 +150,7 @@ class _Loop:
         wanted &= trial.may_be_the_last & jnp.isfinite(trial.proposal.full_decrease)
         matrix = trial.here.saddle(self.system).matrix
         if step.answer is not None:
-            wanted &= holds_for_all(~step.answer.active) & ~step.is_coupled
+            wanted &= holds_for_all(~step.answer.active) & step.answer.is_solved & ~step.is_coupled
             matrix = trial.here.saddle(self.system).penalized(0 * step.answer.multipliers)
         found = if_any(
             wanted, lambda: self.executor.substitute(matrix, step.factor, -gradient), gradient

@@ -17,6 +17,8 @@ from ._region import Proposal, damped_proposal, damping_and_floor, dogleg, is_un
 from ._state import State
 from ._subproblem import Answer, Subproblem
 
+_EARLY_STEPS = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Step:
@@ -109,7 +111,16 @@ def subproblem_at(
         jnp.maximum(state.scale, here.diagonal),
         damping_and_floor(state.region, state.release)[1],
     )
-    return Subproblem(system, executor, box, here, state.duals, scale, floor)
+    return Subproblem(
+        system,
+        executor,
+        box,
+        here,
+        state.duals,
+        scale,
+        floor,
+        state.outcome.iteration < _EARLY_STEPS,
+    )
 
 
 def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_factor: bool) -> Step:
@@ -120,7 +131,10 @@ def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_fac
     hessian = problem.saddle.penalized(jnp.zeros_like(answer.multipliers))
     merit = Merit(problem, answer) if problem.is_curved else None
 
-    slope, is_held = jnp.sum(here.gradient * step), ~holds_for_all(~answer.active)
+    slope, is_held = (
+        jnp.sum(here.gradient * step),
+        ~holds_for_all(~answer.active) | answer.is_scaled,
+    )
     if merit is None:
         saddle = problem.quickly(here, is_held)
         pull = if_any(is_held, lambda: (saddle @ (step, answer.multipliers))[0], step)

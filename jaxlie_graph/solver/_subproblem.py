@@ -20,7 +20,7 @@ from ..linear import Executor, Penalized, Saddle, Shift, Solved, filled, stiffne
 from ..system import Box, System
 from ._constants import TINY_DAMPING
 from ._point import Point, excess
-from ._region import shift_of
+from ._region import divide, shift_of
 from ._state import Duals
 
 _MOST_GUESSES = 60
@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     is_relaxed: Array  # whether the linearised constraints could not all be met
     # Whether an energy, equality or inequality shaped the step. If not, it is one of least squares.
     is_coupled: Array
+    is_scaled: Array  # whether it was kept away from the bounds
     factor: PyTree
 
 
@@ -59,6 +60,7 @@ class Subproblem:
     duals: Duals
     scale: Array  # the diagonal, or more where it lately was more
     floor: Array
+    is_early: Any  # whether this is one of the first few steps
 
     @property
     def _eps(self) -> float:
@@ -120,6 +122,13 @@ class Subproblem:
         is_bare = (self.here.diagonal == 0) | self.system.has_energy
         return jnp.where((shift == 0) & is_bare, TINY_DAMPING * self.metric, shift)
 
+    @functools.cached_property
+    def _scaling(self) -> Array:
+        """Coleman and Li's (1996), for an unknown that the gradient drives towards a bound."""
+        gradient, (down, up) = self.here.gradient, self.room
+        distance = jnp.where(gradient > 0, -down, up)
+        return jnp.where(distance > 0, divide(jnp.abs(gradient), distance), 0.0)
+
     def _parts(self, active: Array) -> list[Array]:
         """For lower bounds, upper bounds and entries."""
         return jnp.split(active, [len(self.scale), 2 * len(self.scale)])
@@ -135,10 +144,12 @@ class Subproblem:
             entries = (entries | self.system.is_equality | is_violated) & ~is_masked
         return jnp.concatenate([lower, upper & ~lower, entries])
 
-    def _on(self, active: Array, damping: Array, wanted: Any) -> tuple[Penalized, Array]:
+    def _on(self, answer: Answer, wanted: Any) -> tuple[Penalized, Array]:
         """The KKT system of an active set; and the step of the unknowns that it holds."""
-        (lower, upper, entries), (down, up) = self._parts(active), self.room
-        free, shift, dtype = ~lower & ~upper, self.shift(damping), self.scale.dtype
+        (lower, upper, entries), (down, up) = self._parts(answer.active), self.room
+        free, shift, dtype = ~lower & ~upper, self.shift(answer.damping), self.scale.dtype
+        if not self.is_curved:
+            shift += jnp.where(answer.is_scaled, lax.stop_gradient(self._scaling), 0.0)
         penalties = softness = jnp.zeros_like(self.multipliers)
         if self.system.constraints:
             ratio = jnp.where(self.duals.is_restoring, 1.0, stiffness(self.executor, dtype))
@@ -164,7 +175,7 @@ class Subproblem:
 
     def _solve_on(self, old: _Search) -> tuple[Penalized, Solved]:
         """The step and the multipliers; and less the forces on bounds, and the entries after it."""
-        kkt, pinned = self._on(old.answer.active, old.answer.damping, old.going)
+        kkt, pinned = self._on(old.answer, old.going)
         is_held, multipliers = ~holds_for_all(kkt.free), self.multipliers
         if not self.system.constraints:
 
@@ -214,7 +225,12 @@ class Subproblem:
         swaps = wrongness > 0
         if self.is_curved or self._most_guesses_of_bounds > _PATIENCE:
             swaps &= (setbacks <= _PATIENCE) | (wrongness == wrongness.max())
-        active, is_coupled = last.active ^ swaps, last.is_coupled
+        scales: Any = np.False_
+        if not self.is_curved:
+            # Early steps are long and poorly aimed, and a bound that they hit often holds a local
+            # minimum. So one that would hit a bound is found again, with more care.
+            scales = self.is_early & ~last.is_scaled & ~holds_for_all(~swaps | last.active)
+        active, is_coupled = last.active ^ (swaps & ~scales), last.is_coupled
 
         # Where the constraints cannot be met, aim for what can (Omojokun, 1989). Otherwise the
         # multipliers would be as large as the penalties.
@@ -224,7 +240,7 @@ class Subproblem:
             multipliers = excess(self.system, multipliers)
             is_coupled |= ~holds_for_all(~self._parts(active)[2])
         is_solved, factor = (count == 0) & ~relaxes, kkt.factor.data if keeps_factor else None
-        flags = ok, is_solved, last.is_relaxed | relaxes, is_coupled
+        flags = ok, is_solved, last.is_relaxed | relaxes, is_coupled, last.is_scaled | scales
         answer = Answer(
             jnp.clip(step, *self.room), multipliers, active, last.damping, *flags, factor
         )
@@ -248,22 +264,29 @@ class Subproblem:
             is_idle = ~self._parts(active)[2] & (multipliers == 0)
             is_coupled |= self.duals.is_restoring | ~holds_for_all(is_idle)
         # Cached results must be made outside the loop.
-        _ = self.room, self.metric, self.system.constraints and (self.weights, self.rounding)
-        factor = None
-        if keeps_factor:
-            shapes = jax.eval_shape(lambda: self._on(active, damping, wanted)[0].factor.data)
-            factor = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        _ = (
+            self.room,
+            self.metric,
+            self._scaling,
+            self.system.constraints and (self.weights, self.rounding),
+        )
         zeros, count = jnp.zeros_like(self.scale), jnp.int32(0)
-        nothing = Answer(zeros, multipliers, active, damping, no, no, no, is_coupled, factor)
+        nothing = Answer(zeros, multipliers, active, damping, no, no, no, is_coupled, no, None)
+        if keeps_factor:
+            shapes = jax.eval_shape(lambda: self._on(nothing, wanted)[0].factor.data)
+            nothing = nothing._replace(
+                factor=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            )
         start = _Search(nothing, 0 * multipliers, np.float32(np.inf), count, count, wanted)  # type: ignore[arg-type]
         attempt = functools.partial(self._attempt, keeps_factor=keeps_factor)
-        return lax.while_loop(
+        found = lax.while_loop(
             lambda s: any_member(s.going), attempt, vary_like(start, zeros)
         ).answer
+        return found._replace(is_solved=found.is_solved & ~found.is_scaled)
 
     def with_derivatives(self, answer: Answer) -> Answer:
         """The answer to a copy of this subproblem that had none, on the same active set."""
-        kkt, pinned = self._on(answer.active, answer.damping, answer.ok)
+        kkt, pinned = self._on(answer, answer.ok)
         frozen, kkt = (
             dataclasses.replace(kkt, saddle=x)
             for x in (lax.stop_gradient(self.saddle), self.saddle)
