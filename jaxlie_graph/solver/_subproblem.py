@@ -219,6 +219,9 @@ class Subproblem:
         step, multipliers, is_met = found.x, found.y, found.is_consistent
         forces, entries = -found.top, -found.bottom
         ok = kkt.factor.ok & jnp.isfinite(jnp.sum(self.metric * step * step))
+        if self.system.constraints:  # A step so long that its rounding misses the constraints.
+            reach = jnp.maximum(self.here.sizes, 1.0) / self._eps**0.5
+            ok &= is_met | holds_for_all(jnp.abs(step) <= reach)
         wrongness = self._wrongness(last.active, step, multipliers, forces, entries)
         count = jnp.sum(wrongness > 0, dtype=np.float32)
         setbacks = jnp.where(count < old.fewest, 0, old.setbacks + 1)
@@ -263,6 +266,11 @@ class Subproblem:
         if self.system.constraints:
             is_idle = ~self._parts(active)[2] & (multipliers == 0)
             is_coupled |= self.duals.is_restoring | ~holds_for_all(is_idle)
+            if self.system.has_energy:
+                # With no multipliers, a linear energy has no curvature at all. Damping of one gives
+                # their least-squares estimate (Nocedal and Wright, 2006, 18.21).
+                is_estimate = ~self.duals.are_known & ~holds_for_all(is_idle)
+                damping = jnp.maximum(damping, is_estimate.astype(damping.dtype))
         # Cached results must be made outside the loop.
         _ = (
             self.room,
