@@ -244,10 +244,7 @@ class AddsFactors:
         **options: Any,
     ) -> np.ndarray:
         """`Equality(function, variables, *data, **options)`, with ids and `like` as for `add`."""
-        columns = self._table_and_types(ids, like)
-        return self._store.add_constraint(
-            lambda *rows: Equality(function, rows, *data, **options), *columns, like
-        )
+        return self._hold(lambda *rows: Equality(function, rows, *data, **options), ids, like)
 
     def add_inequality(
         self,
@@ -258,10 +255,7 @@ class AddsFactors:
         **options: Any,
     ) -> np.ndarray:
         """`Inequality(function, variables, *data, **options)`, with ids and `like` as for `add`."""
-        columns = self._table_and_types(ids, like)
-        return self._store.add_constraint(
-            lambda *rows: Inequality(function, rows, *data, **options), *columns, like
-        )
+        return self._hold(lambda *rows: Inequality(function, rows, *data, **options), ids, like)
 
     def add_energy(
         self,
@@ -272,10 +266,7 @@ class AddsFactors:
         **options: Any,
     ) -> np.ndarray:
         """`Energy(function, variables, *data, **options)`, with ids and `like` as for `add`."""
-        columns = self._table_and_types(ids, like)
-        return self._store.add_constraint(
-            lambda *rows: Energy(function, rows, *data, **options), *columns, like
-        )
+        return self._hold(lambda *rows: Energy(function, rows, *data, **options), ids, like)
 
     def add_bounds(
         self, ids: Any, lower: ArrayLike = None, upper: ArrayLike = None, **options: Any
@@ -286,6 +277,11 @@ class AddsFactors:
         return self._store.add_constraint(
             lambda rows: bounds(rows, lower, upper, **options), table, types
         )
+
+    def _hold(
+        self, make: Callable[..., Any], ids: Any, like: Sequence[PyTree] | None
+    ) -> np.ndarray:
+        return self._store.add_constraint(make, *self._table_and_types(ids, like), like)
 
     def _table_and_types(
         self, ids: Any, like: Sequence[PyTree] | None

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..graph import Equality, Values, counted_rows, rows_of, with_constraints, with_rows
 from ..linear import BlockMatrix, ConjugateGradient, Saddle
-from ..system import Graph, System, lagrangian, lower
+from ..system import Graph, System, dtype_of, lagrangian, lower
 
 # An inequality is active if it is within this share of its reach: looser than a solve leaves it.
 _TOUCHING = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
@@ -27,7 +27,7 @@ class Information(NamedTuple):
 
 
 def information(system: System, values: Values) -> Information:
-    box = system.box(jax.tree.leaves(values)[0].dtype) if system.limits else None
+    box = system.box(dtype_of(values)) if system.limits else None
     at = lagrangian(system, values if box is None else box.just_inside(values), None)
     saddle, active = at.saddle(system.layout), system.is_equality
     is_finite = jnp.isfinite(at.gradient).all() & jnp.isfinite(at.cost)
