@@ -232,6 +232,13 @@ def test_an_idle_inequality_anchors_nothing():
     close(jg.covariance(anchored, values, pose), [np.zeros((3, 3)), np.eye(3)])
 
 
+def test_anchor_traces_with_an_inequality():
+    edge = jg.between(pose[0], pose[1], jg.SE2.from_xy_theta(1, 0, 0))
+    graph = jg.Graph([edge, jg.Inequality(lambda a, b: a.x - b.x - 9, [pose[0], pose[1]])])
+    (fixed,) = jax.jit(lambda values: jg.anchor(graph, values))({"pose": jg.SE2.identity(2)}).fixed
+    assert fixed.index.tolist() == [0]
+
+
 def test_bounds_alone_and_on_a_variable_that_no_factor_has():
     start, limits = {"x": [[3.0, -1.0]], "y": [5.0]}, jg.bounds(x[0], 0, 1)
     for more in ([], [jg.prior(jg.Var("y")[0], 2.0)]):
