@@ -11,8 +11,9 @@ from jax import Array
 
 from ..arrays import STATIC, matvec, short_sum
 
-_PADDING = 2  # how many times its terms a table of sums may hold
-_PART = 8  # the terms in each part of a long sum
+# The terms in each part of a long sum. XLA fuses so few additions with their gather, where a
+# reduction across the rows would stride through memory, and slow down as the rows outgrow the cache.
+_PART = 8
 
 
 class Block(NamedTuple):
@@ -105,14 +106,13 @@ def summed_into(x: Array, index: np.ndarray, count: int) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _summands(index_bytes: bytes, count: int) -> list[np.ndarray]:
-    """Tables (terms, sums), padded. Sums much longer than the others are first taken in parts."""
+    """Tables (terms, sums), padded. Long sums are first taken in parts."""
     index, tables = np.frombuffer(index_bytes, np.int32), []
-    room = _PADDING * max(len(index), count)
     while True:
         order = np.argsort(index, kind="stable")
         turn = np.arange(len(index)) - np.searchsorted(index[order], index[order])
         longest = int(turn.max(initial=0)) + 1
-        is_last = longest <= _PART or longest * count <= room
+        is_last = longest <= _PART
         terms = longest if is_last else _PART
         sums = index[order] if is_last else np.cumsum(turn % terms == 0) - 1
         tables.append(np.full((terms, count if is_last else sums[-1] + 1), len(index), np.int32))
