@@ -27,7 +27,11 @@ SOURCE = ROOT / PACKAGE / "src"
 FLAGS = ["-std=c++17", "-O2", "-DNDEBUG", "-fPIC", "-fvisibility=hidden", "-pthread"]
 NUMERIC = ["-ffp-contract=fast", "-fno-math-errno"]
 INSTRUCTION_SETS = {
-    "x86_64": {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]},
+    "x86_64": {
+        "baseline": [],
+        "avx2": ["-mavx2", "-mfma"],
+        "avx512": ["-mavx512f", "-mavx512bw", "-mavx512vl", "-mfma"],
+    },
     "aarch64": {"neon": []},
 }
 MACHINE_ALIASES = {"amd64": "x86_64", "arm64": "aarch64"}

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from .. import native
+from ..bytecode import as_bytecode
 from ..rows import deferred
 from ._conjugate_gradient import ConjugateGradientExecutor
 from ._dense import DenseExecutor
@@ -43,13 +44,19 @@ def on_platform_lazily(
     """`on_platform` for `function(executor, operands)`, which closes over no tracer.
 
     On a machine with only CPUs, the other executor is traced only if it is lowered. That spares
-    two fifths of the tracing of a batched solve.
+    two fifths of the tracing of a batched solve. With the kernel, the function runs as bytecode.
     """
-    has_mesh = not jax.sharding.get_abstract_mesh().empty  # whose types a deferred call would lose
-    if len(executors) == 1 or jax.default_backend() != "cpu" or has_mesh:
+    if not jax.sharding.get_abstract_mesh().empty:  # whose types the calls below would lose
         return on_platform(executors, lambda executor: function(executor, operands))
+
+    def run(executor: Executor) -> Any:
+        call = functools.partial(function, executor, operands)
+        return as_bytecode(call) if executor.name == NativeExecutor.name else call()
+
+    if len(executors) == 1 or jax.default_backend() != "cpu":
+        return on_platform(executors, run)
     cpu, rest = executors
-    on_cpu = jax.jit(lambda: function(cpu, operands), inline=True)
+    on_cpu = jax.jit(lambda: run(cpu), inline=True)
     shapes = jax.eval_shape(on_cpu)
     return jax.lax.platform_dependent(
         cpu=on_cpu, default=lambda: deferred(lambda x: function(*x), (rest, operands), shapes)

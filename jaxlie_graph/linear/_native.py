@@ -57,7 +57,9 @@ class NativeExecutor(Executor):
 
     def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         results = [
-            jax.ShapeDtypeStruct((2 * self.factor_size + 2,), np.int32),  # see `Factors` in ffi.cc
+            jax.ShapeDtypeStruct(
+                (2 * self.factor_size + 2,), np.int32
+            ),  # see the kernel's `Factors`
             jax.ShapeDtypeStruct((matrix.layout.size,), matrix.dtype),
             jax.ShapeDtypeStruct((), np.int32),
         ]
@@ -65,7 +67,7 @@ class NativeExecutor(Executor):
         amount = damping.amount if isinstance(damping, Shift) else damping
         arguments = self.table, flag, amount.reshape(-1), *_buffers(matrix)
         panels, diagonal, failed = native.call(
-            "factor", results, *arguments, is_relative=amount is damping
+            "factor", results, *arguments, option=amount is damping
         )
         # After a failed pivot the kernel stops early, and its other results are unspecified.
         ok = failed == 0
@@ -118,7 +120,7 @@ class _KernelSaddle(Saddle):
             "multiply",
             [jax.ShapeDtypeStruct((size,), dtype) for size in sizes],
             *(self.table, flag, *given, *_buffers(self.matrix)),
-            split=np.int64(self.split),
+            option=self.split,
         )
 
     def __matmul__(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:

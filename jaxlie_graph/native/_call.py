@@ -26,11 +26,15 @@ from ._library import is_available
 class _Handler:
     name: str
     results: tuple[jax.ShapeDtypeStruct, ...]  # of one member
-    attributes: tuple[tuple[str, Any], ...]
+    option: int  # whose meaning is the handler's own
+
+    @property
+    def target(self) -> str:
+        return f"jaxlie_graph_{self.name}"
 
 
 def call(
-    handler: str, results: Sequence[Any], *arguments: Any, batch_axes: int = 0, **attributes: Any
+    handler: str, results: Sequence[Any], *arguments: Any, batch_axes: int = 0, option: int = 0
 ) -> list[Array]:
     """Run a handler, whose `results` have these shapes and dtypes for one member of a batch.
 
@@ -40,8 +44,7 @@ def call(
     if not is_available():
         raise RuntimeError(f"{handler!r} needs the CPU kernel, which is not built")
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results)
-    described = _Handler(f"jaxlie_graph_{handler}", shapes, tuple(attributes.items()))
-    return _call_p.bind(*arguments, handler=described, rank=batch_axes)
+    return _call_p.bind(*arguments, handler=_Handler(handler, shapes, option), rank=batch_axes)
 
 
 def batched_types(arguments: Sequence[Any], results: Sequence[Any], rank: int) -> list[Any]:
@@ -85,7 +88,9 @@ def _batch(_axis: Any, arguments: Any, axes: Any, *, handler: _Handler, rank: in
 def _on_one_device(*arguments: Array, handler: _Handler, rank: int) -> list[Array]:
     leading = np.broadcast_shapes(*(x.shape[:rank] for x in arguments))
     shapes = [jax.ShapeDtypeStruct((*leading, *x.shape), x.dtype) for x in handler.results]
-    return list(jax.ffi.ffi_call(handler.name, shapes)(*arguments, **dict(handler.attributes)))
+    return list(
+        jax.ffi.ffi_call(handler.target, shapes)(*arguments, option=np.int64(handler.option))
+    )
 
 
 def _partitioned(ctx: Any, handler: _Handler, rank: int) -> Any:
@@ -131,7 +136,7 @@ def _lower(ctx: Any, *values: Any, handler: _Handler, rank: int) -> Any:
     count = getattr(context, "num_devices", 1)  # absent inside `shard_map`
     splits = 1 < count == mesh.size <= jax.device_count("cpu")
     if not (splits and rank and jax.config.jax_use_shardy_partitioner):  # type: ignore[attr-defined]
-        return jax.ffi.ffi_lowering(handler.name)(ctx, *values, **dict(handler.attributes))
+        return jax.ffi.ffi_lowering(handler.target)(ctx, *values, option=np.int64(handler.option))
     # JAX tells only its own primitives which devices run. Shardings are by position, so any serve.
     devices = context.device_assignment or tuple(jax.devices("cpu")[:count])
     context = dataclasses.replace(context, device_assignment=devices, abstract_mesh=mesh)

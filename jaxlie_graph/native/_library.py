@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_HANDLERS = ("factor", "multiply", "solve", "log_determinant", "invert", "rows")
+_HANDLERS = ("factor", "multiply", "solve", "log_determinant", "invert", "rows", "bytecode")
 _FILE = "libkernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
 _loading = threading.Lock()
 

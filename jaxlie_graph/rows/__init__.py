@@ -1,8 +1,10 @@
 """Functions of one row: their Jacobians, and their `vmap`, which a CPU runs as a tape."""
 
 from ._jacobian import Slice, forward, is_wide, jacobian, reverse
+from ._jaxprs import body_of, interpret, pruned
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
 from ._modes import NoDerivativeError, first_result, is_opaque
+from ._primitive import tape_call, vmapped
 from ._sparse import (
     Jacobian,
     SparseJacobian,
@@ -27,6 +29,7 @@ __all__ = [
     "Slice",
     "SparseJacobian",
     "Sparsity",
+    "body_of",
     "call_jaxpr",
     "column_sums",
     "deferred",
@@ -34,6 +37,7 @@ __all__ = [
     "entry_sums",
     "first_result",
     "forward",
+    "interpret",
     "is_opaque",
     "is_wide",
     "jacobian",
@@ -42,12 +46,15 @@ __all__ = [
     "only_columns",
     "only_entries",
     "picked",
+    "pruned",
     "reverse",
     "scaled_entries",
     "squared",
     "stored_like",
     "summed_into",
+    "tape_call",
     "times",
     "transposed_times",
+    "vmapped",
     "why_not_taped",
 ]

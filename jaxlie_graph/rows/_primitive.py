@@ -87,12 +87,33 @@ def _on_cpu(*arguments: Array, program: Program, rank: int, native: bool) -> Seq
     shared = shared_by_rows(arguments, rank)
     if not (rank and native) or program.obstacle(count_rows(arguments, rank), shared):
         return _anywhere(*arguments, program=program, rank=rank, native=native)
+    return _on_tape(*arguments, program=program, rank=rank, shared=shared)
+
+
+def tape_call(eqn: Any, varying: Sequence[bool], members: int) -> Any:
+    """The jaxpr of a `map_rows` on its tape, for one member of a batch; or what prevents that.
+
+    `varying` marks the operands that differ among the members.
+    """
+    program, rank, own = eqn.params["program"], eqn.params["rank"], [x.aval for x in eqn.invars]
+    if not (rank and eqn.params["native"]):
+        return "rows that may not use the kernel"
+    whole = [
+        jax.ShapeDtypeStruct((members if varies else 1, *x.shape), x.dtype)
+        for x, varies in zip(own, varying, strict=True)
+    ]
+    shared = shared_by_rows(whole, rank + 1)
+    run = functools.partial(_on_tape, program=program, rank=rank, shared=shared)
+    return program.obstacle(count_rows(whole, rank + 1), shared) or jax.make_jaxpr(run)(*own)
+
+
+def _on_tape(*arguments: Array, program: Program, rank: int, shared: frozenset[int]) -> list[Array]:
     tape = program.tape(shared)
     inputs = [x.astype(program.outputs[0].dtype) for x in _feeds(tape.feeds, arguments, rank)]
     table = tape.table.reshape(*[1] * rank, -1)
-    outputs = kernel.call("rows", program.outputs, table, *inputs, batch_axes=rank, rank=rank)
+    outputs = kernel.call("rows", program.outputs, table, *inputs, batch_axes=rank, option=rank)
     # Along an axis that only unread arguments have, one row stands for all.
-    types = _types(*map(jax.typeof, arguments), program=program, rank=rank, native=native)
+    types = kernel.batched_types([*map(jax.typeof, arguments)], program.outputs, rank)
     return [
         x if x.shape == t.shape else jax.numpy.broadcast_to(x, t.shape, out_sharding=_explicit(t))
         for x, t in zip(outputs, types, strict=True)

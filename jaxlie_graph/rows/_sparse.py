@@ -12,7 +12,7 @@ from jax import Array
 from ..arrays import STATIC, matvec, short_sum
 
 # The terms in each part of a long sum. XLA fuses so few additions with their gather, where a
-# reduction across the rows would stride through memory, and slow down as the rows outgrow the cache.
+# reduction across the rows would stride through memory, and slow down as they outgrow the cache.
 _PART = 8
 
 

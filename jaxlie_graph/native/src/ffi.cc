@@ -1,397 +1,50 @@
-// The handlers that XLA calls. They check their buffers, and spread the work over XLA's threads.
-#include <cmath>
-
-#include "product.h"
-#include "rows_handler.h"
-#include "runtime.h"
+// The handlers, as XLA calls them.
+#include "bytecode_handler.h"
+#include "xla/ffi/api/ffi.h"
 
 namespace jg {
 namespace {
 
-using Table = ffi::Buffer<ffi::S32>;
-using Output = ffi::Result<ffi::AnyBuffer>;
+namespace ffi = xla::ffi;
 
-// The table is eight scalars, then each array as its length and its entries.
-Plan read_plan(const Table& table) {
-  const Index *at = table.typed_data(), *end = at + table.element_count();
-  require(end - at >= 8, "the plan is cut short");
-  Plan p = {};
-  for (Index* field : {&p.blocks, &p.supernodes, &p.tasks, &p.terms, &p.vector_size,
-                       &p.factor_size, &p.max_height, &p.parallel})
-    require((*field = *at++) >= 0, "the plan has a negative size");
-  const auto take = [&](int64_t length) {
-    require(length >= 0 && end - at > length && *at == length, "the plan's sizes disagree");
-    at += 1 + length;
-    return at - length;
-  };
-  const int64_t blocks = p.blocks, supernodes = p.supernodes, terms = p.terms;
-  p.column = take(blocks + 1);
-  p.source = take(blocks);
-  p.owner = take(blocks);
-  p.first = take(supernodes + 1);
-  p.panel = take(supernodes + 1);
-  p.height = take(supernodes);
-  p.row_start = take(supernodes + 1);
-  p.rows = take(p.row_start[supernodes]);
-  p.update_start = take(supernodes + 1);
-  p.updates = take(3 * int64_t{p.update_start[supernodes]});
-  p.incidence_start = take(blocks + 1);
-  p.incidences = take(p.incidence_start[blocks]);
-  p.term_start = take(terms + 1);
-  p.slot_blocks = take(p.term_start[terms]);
-  p.slot_start = take(terms + 1);
-  p.slot_sizes = take(p.slot_start[terms]);
-  p.task_ranges = take(2 * int64_t{p.tasks});
-  p.slot_shared = take(p.slot_start[terms]);
-  require(p.panel[supernodes] == p.factor_size, "the plan's sizes disagree");
-  return p;
+Buffer buffer_of(const ffi::AnyBuffer& buffer) {
+  constexpr ffi::DataType kKnown[kTypes] = {ffi::PRED, ffi::S32, ffi::S64, ffi::F32, ffi::F64};
+  const Type type = Type(std::find(kKnown, kKnown + kTypes, buffer.element_type()) - kKnown);
+  require(type != kTypes, "a buffer has the wrong element type");
+  return {buffer.untyped_data(), type, {buffer.dimensions().begin(), buffer.dimensions().size()}};
 }
 
-class Workspace {
- public:
-  Workspace(const Plan& p, int64_t entries, int64_t numbers)
-      : place_(new Index[p.blocks]), chunks_(entries), columns_(entries), numbers_(numbers + kSlack) {}
-  Scratch scratch() { return {place_.get(), chunks_.data(), columns_.data(), numbers_.data()}; }
-
- private:
-  std::unique_ptr<Index[]> place_;
-  std::vector<Chunk> chunks_;
-  std::vector<Column> columns_;
-  std::vector<double> numbers_;
-};
-
-std::vector<Workspace> workspaces(int64_t n, const Plan& p, int64_t entries, int64_t numbers) {
-  std::vector<Workspace> all;
-  while (n--) all.emplace_back(p, entries, numbers);
-  return all;
-}
-
-// Factors travel as pairs of int32, since JAX may have float64 switched off. One more number
-// follows the panels: whether they were finished.
-class Factors {
- public:
-  Factors(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p)
-      : view_(buffer, batch, 1), end_(p.factor_size) {
-    require(view_.size() % 2 == 0 && view_.size() / 2 > end_,
-            "the factor's buffer is too small for the plan");
+template <void (*handler)(const Call&)>
+ffi::Error from_xla(ffi::ThreadPool pool, int64_t option, ffi::RemainingArgs arguments,
+                    ffi::RemainingRets results) {
+  try {
+    std::vector<Buffer> all;
+    all.reserve(arguments.size() + results.size());
+    for (size_t k = 0; k < arguments.size(); ++k) all.push_back(buffer_of(*arguments.get<ffi::AnyBuffer>(k)));
+    for (size_t k = 0; k < results.size(); ++k) all.push_back(buffer_of(**results.get<ffi::AnyBuffer>(k)));
+    const Threads threads = {pool.num_threads(), [&pool](std::function<void()> work) { pool.Schedule(std::move(work)); }};
+    handler({threads, {all.data(), arguments.size()}, {all.data() + arguments.size(), results.size()}, option});
+    return ffi::Error::Success();
+  } catch (const std::exception& error) {
+    return ffi::Error::InvalidArgument(std::string("jaxlie_graph kernel: ") + error.what());
   }
-  double* operator[](int64_t member) const { return reinterpret_cast<double*>(view_[member]); }
-  double& finished(int64_t member) const { return (*this)[member][end_]; }
-  const Factors& unshared(const Batch& batch) const { return view_.unshared(batch), *this; }
-
- private:
-  Batched<int> view_;
-  int64_t end_;
-};
-
-template <class T>
-Batched<T> vector_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p) {
-  Batched<T> view(buffer, batch, 1);
-  require(view.size() == p.vector_size, "a vector's length differs from the plan's");
-  return view;
 }
 
-ffi::AnyBuffer argument(ffi::RemainingArgs& arguments, size_t k) {
-  auto buffer = arguments.get<ffi::AnyBuffer>(k);
-  require(buffer.has_value(), "an argument is missing");
-  return *buffer;
+auto binding() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<int64_t>("option").RemainingArgs().RemainingRets();
 }
-
-constexpr const char* kMisshapen = "a term's shape differs from the plan's";
-
-// Of all of a term's slots, or only of those that are shared.
-Index count_columns(const Plan& p, Index t, bool only_shared = false) {
-  Index width = 0;
-  for (Index k = p.slot_start[t]; k < p.slot_start[t + 1]; ++k)
-    width += only_shared && !p.slot_shared[k] ? 0 : p.slot_sizes[k];
-  return width;
-}
-
-// A matrix of this width for each row.
-template <class T>
-Batched<T> term_buffer(const ffi::AnyBuffer& buffer, const Batch& batch, const Plan& p, Index t,
-                       int64_t width) {
-  const Batched<T> term(buffer, batch, 3);
-  const int64_t slots = p.slot_start[t + 1] - p.slot_start[t];
-  require(term.axis(0) * slots >= p.term_start[t + 1] - p.term_start[t] && term.axis(2) == width, kMisshapen);
-  return term;
-}
-
-// A term's symmetric matrices, as `Term` describes them.
-template <class T>
-struct ElementBuffers {
-  Batched<T> elements, corner;
-
-  ElementBuffers(const ffi::AnyBuffer& rows, const ffi::AnyBuffer& once, const Batch& batch,
-                 const Plan& p, Index t, bool may_be_empty)
-      : elements(term_buffer<T>(rows, batch, p, t, count_columns(p, t))), corner(once, batch, 2) {
-    const int64_t shared = count_columns(p, t, true);
-    const bool fit = elements.axis(1) == elements.axis(2) - shared && corner.axis(0) == shared &&
-                     corner.axis(1) == shared;
-    require(fit || (may_be_empty && !elements.size() && !corner.size()), kMisshapen);
-  }
-
-  void give_to(Term& term, int64_t m) const {
-    if (elements.size()) term.elements = {elements[m], elements.end(), Index(elements.axis(1)), Index(elements.axis(2))};
-    if (corner.size()) term.corner = {corner[m], corner.end(), Index(corner.axis(0)), Index(corner.axis(1))};
-  }
-};
-
-// How many numbers a sparse Jacobian of this structure stores. Its runs must lie in order in their slots.
-int64_t stored_numbers(const Index* at, const Index* end, const Plan& p, Index t) {
-  constexpr const char* kMisfit = "a term's structure differs from the plan's";
-  const Index slots = p.slot_start[t + 1] - p.slot_start[t], *sizes = p.slot_sizes + p.slot_start[t];
-  int64_t total = 0;
-  while (at < end) {
-    require(end - at >= 3 && at[0] > 0 && at[2] > 0 && at[2] <= (end - at) / 3 - 1, kMisfit);
-    int64_t width = 0, slot = 0, reached = 0;
-    for (const Index *run = at + 3, *last = run + 3 * at[2]; run < last; width += run[2], run += 3) {
-      require(slot <= run[0] && run[0] < slots && run[1] >= (run[0] == slot ? reached : 0), kMisfit);
-      slot = run[0], reached = int64_t{run[1]} + run[2];
-      require(run[2] > 0 && reached <= sizes[slot], kMisfit);
-    }
-    require(width == at[1], kMisfit);
-    total += at[0] * width, at += 3 + 3 * at[2];
-  }
-  return total;
-}
-
-// Each member's terms, from four arguments a term: Jacobians, their structure, which all members
-// share, elements, and their corner. Any may be empty.
-template <class T>
-struct Terms {
-  Terms(ffi::RemainingArgs& arguments, const Batch& batch, const Plan& p)
-      : all(batch.members() * p.terms), entries(p.max_height) {
-    require(arguments.size() == 4 * size_t(p.terms) || arguments.size() == 0,
-            "the number of terms differs from the plan's");
-    for (Index t = 0; 4 * size_t(t) < arguments.size(); ++t) {
-      const auto given = [&](int k) { return argument(arguments, 4 * t + k); };
-      const Batched<int> structure(given(1), batch, 1);
-      const Index *first = structure.size() ? structure[0] : nullptr, *last = first + structure.size();
-      const int64_t width = count_columns(p, t);
-      const auto jacobians = term_buffer<T>(given(0), batch, p, t, first ? stored_numbers(first, last, p, t) : width);
-      require(!first || jacobians.axis(1) == 1, kMisshapen);
-      const ElementBuffers<T> symmetric(given(2), given(3), batch, p, t, true);
-      for (int64_t m = 0; m < batch.members(); ++m) {
-        Term& member = all[m * p.terms + t];
-        symmetric.give_to(member, m);
-        if (!jacobians.size()) continue;
-        member.jacobians = {jacobians[m], jacobians.end(), Index(jacobians.axis(1)), Index(jacobians.axis(2))};
-        member.structure = first, member.structure_end = last;
-      }
-      entries = std::max(entries, width), numbers = std::max(numbers, jacobians.axis(1) * jacobians.axis(2));
-    }
-  }
-
-  std::vector<Term> all;
-  int64_t entries, numbers = 0;  // the sizes of a workspace for them
-};
-
-// Members that are quick go several to a task, so that threads do not fight over the counter.
-template <class Work>
-void run_members(ffi::ThreadPool& pool, int64_t members, int64_t workers, const Work& work) {
-  const int64_t each = 1 + members / (16 * workers);
-  run_tasks(pool, (members + each - 1) / each, workers, [&](int64_t task, int64_t worker) {
-    for (int64_t m = task * each; m < std::min(members, (task + 1) * each); ++m) work(m, worker);
-  });
-}
-
-// A member that is not `wanted` costs nothing here or in later calls, and counts as failed.
-ffi::Error Factor(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in,
-                  ffi::AnyBuffer damping_in, ffi::RemainingArgs terms_in, bool is_relative,
-                  Output factor_out, Output diagonal_out, Output failed_out) {
-  return in_precision(damping_in, [&](auto zero) {
-    using T = decltype(zero);
-    const Plan p = read_plan(table);
-    const Batch batch(*failed_out, 0);
-    const Batched<int> wanted(wanted_in, batch, 0), failed(*failed_out, batch, 0);
-    const Batched<T> damping(damping_in, batch, 1);
-    const auto factor = Factors(*factor_out, batch, p).unshared(batch);
-    const auto diagonal = vector_buffer<T>(*diagonal_out, batch, p).unshared(batch);
-    require(damping.size() == 1 || damping.size() == p.vector_size,
-            "the damping's length differs from the plan's");
-    const Terms<T> terms(terms_in, batch, p);
-    prefer_large_pages(factor_out->untyped_data(), factor_out->size_bytes());
-
-    std::vector<int> done(batch.members() * p.supernodes);
-    const auto begin = [&](int64_t m) -> Factorization<T> {
-      *failed[m] = !*wanted[m];
-      std::fill_n(diagonal[m], p.vector_size, zero);
-      return {&p,        terms.all.data() + m * p.terms, damping[m], is_relative,
-              damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m]};
-    };
-    // One large matrix is split by subtrees, and a batch by members.
-    const bool split = batch.members() == 1 && p.parallel;
-    const int64_t workers = count_workers(pool, split ? p.tasks : batch.members());
-    auto spaces = workspaces(workers, p, terms.entries, terms.numbers);
-    if (split) {
-      const auto job = begin(0);
-      run_tasks(pool, p.tasks, workers, [&](int64_t task, int64_t worker) {
-        const Index* range = p.task_ranges + 2 * task;
-        routines(zero).factor(job, range[0], range[1], spaces[worker].scratch());
-      });
-      factor.finished(0) = !*failed[0];
-      return;
-    }
-    run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
-      routines(zero).factor(begin(m), 0, p.supernodes, spaces[worker].scratch());
-      factor.finished(m) = !*failed[m];
-    });
-  });
-}
-
-// An empty x or y stands for zeros, and an empty result is not computed. Members that are not
-// `wanted` get zeros.
-ffi::Error Multiply(ffi::ThreadPool pool, Table table, ffi::AnyBuffer wanted_in, ffi::AnyBuffer x_in,
-                    ffi::AnyBuffer y_in, ffi::RemainingArgs terms_in, int64_t split, Output top_out,
-                    Output bottom_out) {
-  return in_precision(x_in, [&](auto zero) {
-    using T = decltype(zero);
-    const Plan p = read_plan(table);
-    const Batch batch(*top_out, 1);
-    const Batched<int> wanted(wanted_in, batch, 0);
-    const Batched<T> x(x_in, batch, 1), y(y_in, batch, 1), top(*top_out, batch, 1), bottom(*bottom_out, batch, 1);
-    top.unshared(batch), bottom.unshared(batch);
-    require(terms_in.size() && 0 <= split && split <= p.terms, "the number of terms differs from the plan's");
-    const Terms<T> terms(terms_in, batch, p);
-    std::vector<int64_t> entry_start(p.terms + 1);
-    for (Index t = 0; t < p.terms; ++t) {
-      const Batched<T> rows(argument(terms_in, 4 * t), batch, 3);
-      const bool is_dense = !argument(terms_in, 4 * t + 1).element_count();
-      require(is_dense && !count_columns(p, t, true), "only dense rows can be multiplied");
-      entry_start[t + 1] = entry_start[t] + (t < split ? 0 : rows.axis(0) * rows.axis(1));
-    }
-    const auto fits = [](const Batched<T>& v, int64_t size) { return !v.size() || v.size() == size; };
-    require(fits(x, p.vector_size) && fits(top, p.vector_size) && fits(y, entry_start.back()) &&
-                fits(bottom, entry_start.back()),
-            "a vector's length differs from the plan's");
-
-    int64_t slots = 0;  // of the rows to multiply; a few are done before another thread wakes
-    for (int64_t m = 0; m < batch.members(); ++m) slots += *wanted[m] ? p.term_start[p.terms] : 0;
-    const int64_t workers = count_workers(pool, std::min(batch.members(), slots / 2048));
-    std::vector<ProductSpace> spaces(workers, ProductSpace(p, terms.entries));
-    run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
-      const auto own = [&](const Batched<T>& v) { return v.size() ? v[m] : nullptr; };
-      std::fill_n(own(top), top.size(), zero), std::fill_n(own(bottom), bottom.size(), zero);
-      if (!*wanted[m]) return;
-      spaces[worker].multiply<T>({&p, terms.all.data() + m * p.terms, Index(split), entry_start.data(),
-                                  own(x), own(y), own(top), own(bottom)});
-    });
-  });
-}
-
-ffi::Error Solve(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in, ffi::AnyBuffer rhs_in,
-                 Output solution_out) {
-  return in_precision(rhs_in, [&](auto zero) {
-    using T = decltype(zero);
-    const Plan p = read_plan(table);
-    const Batch batch(*solution_out, 1);
-    const Factors factor(factor_in, batch, p);
-    const auto rhs = vector_buffer<T>(rhs_in, batch, p);
-    const auto solution = vector_buffer<T>(*solution_out, batch, p);
-    std::vector<int64_t> part_start(p.supernodes + 1);
-    for (Index s = 0; s < p.supernodes; ++s) part_start[s + 1] = part_start[s] + p.height[s] + kPartSlack;
-
-    const bool split = batch.members() == 1 && p.parallel && factor.finished(0);
-    const int64_t workers = count_workers(pool, split ? p.tasks : batch.members());
-    const int64_t copies = split ? 1 : workers, room = part_start.back();
-    const std::unique_ptr<double[]> parts(new double[copies * room]);
-    std::vector<int> stages(copies * p.supernodes);
-    const auto begin = [&](int64_t m, int64_t copy) -> Substitution<T> {
-      int* stage = stages.data() + copy * p.supernodes;
-      std::fill_n(stage, p.supernodes, kWaiting);
-      std::fill_n(solution[m], p.vector_size, zero);
-      return {&p, factor[m], rhs[m], solution[m], parts.get() + copy * room, part_start.data(), stage};
-    };
-    if (split) {  // the tasks in their order, and then in reverse
-      const auto job = begin(0, 0);
-      run_tasks(pool, 2 * int64_t{p.tasks}, workers, [&](int64_t turn, int64_t) {
-        const bool up = turn < p.tasks;
-        const Index* range = p.task_ranges + 2 * (up ? turn : 2 * int64_t{p.tasks} - 1 - turn);
-        (up ? routines(zero).forward : routines(zero).backward)(job, range[0], range[1]);
-      });
-      return;
-    }
-    run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
-      const auto job = begin(m, worker);
-      if (!factor.finished(m)) return;
-      routines(zero).forward(job, 0, p.supernodes);
-      routines(zero).backward(job, 0, p.supernodes);
-    });
-  });
-}
-
-ffi::Error LogDeterminant(ffi::ThreadPool, Table table, ffi::AnyBuffer factor_in, Output total_out) {
-  return in_precision(*total_out, [&](auto zero) {
-    using T = decltype(zero);
-    const Plan p = read_plan(table);
-    const Batch batch(*total_out, 0);
-    const Factors factor(factor_in, batch, p);
-    const Batched<T> total(*total_out, batch, 0);
-    for (int64_t m = 0; m < batch.members(); ++m) {
-      double sum = 0;
-      for (Index s = 0; factor.finished(m) && s < p.supernodes; ++s)
-        for (int64_t j = 0; j < p.width(s); ++j)
-          sum -= 2 * std::log(factor[m][p.panel[s] + j * (p.height[s] + 1)]);
-      *total[m] = T(sum);
-    }
-  });
-}
-
-// Each term's elements of the inverse, and their corner; or, given a change, of its derivative.
-ffi::Error Invert(ffi::ThreadPool pool, Table table, ffi::AnyBuffer factor_in,
-                  ffi::RemainingArgs change_in, ffi::RemainingRets elements_out) {
-  if (elements_out.size() == 0) return ffi::Error::InvalidArgument("an inverse needs a term");
-  const auto result = [&](size_t k) { return **elements_out.get<ffi::AnyBuffer>(k); };
-  return in_precision(result(0), [&](auto zero) {
-    using T = decltype(zero);
-    const Plan p = read_plan(table);
-    const Batch batch(result(0), 3);
-    const Factors factor(factor_in, batch, p);
-    const bool changed = change_in.size() > 0;
-    const Terms<T> change(change_in, batch, p);
-    require(elements_out.size() == 2 * size_t(p.terms), "the number of terms differs from the plan's");
-    std::vector<Term> elements(batch.members() * p.terms);
-    for (Index t = 0; t < p.terms; ++t) {
-      const ElementBuffers<T> buffers(result(2 * t), result(2 * t + 1), batch, p, t, false);
-      for (const Batched<T>* part : {&buffers.elements, &buffers.corner})
-        std::fill_n(part->unshared(batch)[0], part->size() * batch.members(), zero);
-      for (int64_t m = 0; m < batch.members(); ++m) buffers.give_to(elements[m * p.terms + t], m);
-    }
-    const int64_t workers = count_workers(pool, batch.members());
-    const int64_t room = int64_t{p.factor_size} * (changed ? 3 : 1);
-    const std::unique_ptr<double[]> panels(new double[workers * room]);
-    auto spaces = workspaces(workers, p, change.entries, std::max(change.numbers, int64_t{p.max_height} * p.max_height));
-    run_members(pool, batch.members(), workers, [&](int64_t m, int64_t worker) {
-      if (!factor.finished(m)) return;
-      routines(zero).invert(p, factor[m], changed ? change.all.data() + m * p.terms : nullptr,
-                            panels.get() + worker * room, elements.data() + m * p.terms,
-                            spaces[worker].scratch());
-    });
-  });
-}
-
-using Any = ffi::AnyBuffer;
-
-auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 }  // namespace
 }  // namespace jg
 
 #pragma GCC visibility push(default)
 using namespace jg;
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_factor, Factor,
-                              bind().Arg<Table>().Arg<Any>().Arg<Any>().RemainingArgs()
-                                  .Attr<bool>("is_relative")
-                                  .Ret<Any>().Ret<Any>().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_multiply, Multiply,
-                              bind().Arg<Table>().Arg<Any>().Arg<Any>().Arg<Any>().RemainingArgs()
-                                  .Attr<int64_t>("split").Ret<Any>().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_solve, Solve,
-                              bind().Arg<Table>().Arg<Any>().Arg<Any>().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_log_determinant, LogDeterminant,
-                              bind().Arg<Table>().Arg<Any>().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_invert, Invert,
-                              bind().Arg<Table>().Arg<Any>().RemainingArgs().RemainingRets());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_factor, from_xla<Factor>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_multiply, from_xla<Multiply>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_solve, from_xla<Solve>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_log_determinant, from_xla<LogDeterminant>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_invert, from_xla<Invert>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_rows, from_xla<Rows>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_bytecode, from_xla<bytecode::Interpret>, binding());
 extern "C" const char* jaxlie_graph_instruction_set() { return instruction_set().name; }
 #pragma GCC visibility pop

@@ -1,4 +1,4 @@
-// What the handlers in ffi.cc share with the routines that isa.cc compiles per instruction set.
+// What the handlers share with the routines that isa.cc compiles per instruction set.
 #pragma once
 
 #include <cstdint>
@@ -8,6 +8,8 @@
 namespace jg {
 
 using Index = int32_t;
+
+enum Type : int64_t { kBool, kInt32, kInt64, kFloat32, kFloat64, kTypes };
 
 // Elements that may be read, or rewritten unchanged, past the end of a panel or scratch array.
 constexpr int kSlack = 16;
@@ -119,10 +121,15 @@ struct Routines {
   void (*run)(const Strip<T>&);
 };
 
+namespace bytecode {
+struct Loop;  // in bytecode.h
+}
+
 struct InstructionSet {
   const char* name;
   Routines<float> single;
   Routines<double> twice;
+  bytecode::Loop (*find_loop)(int64_t operation, Type type, Type other);
 };
 
 }  // namespace jg

@@ -33,7 +33,8 @@ struct TapeView {
 };
 
 template <class T>
-TapeView read_tape(const Index* at, int64_t length, int64_t inputs, int64_t elements, int64_t results) {
+TapeView read_tape(const Index* at, int64_t length, int64_t inputs, int64_t elements, int64_t results,
+                   bool is_checked = false) {
   const Index* const end = at + length;
   const auto take = [&](int64_t words) {
     require(words >= 0 && words <= end - at, "the tape is cut short");
@@ -51,7 +52,7 @@ TapeView read_tape(const Index* at, int64_t length, int64_t inputs, int64_t elem
     pass.code = reinterpret_cast<const Instruction*>(take(pass.length * int64_t{5}));
     require(kFirstConstant + elements + pass.n_constants <= pass.registers, "too few registers");
   }
-  require(passes[0].in_range(), "an instruction is out of range");
+  require(is_checked || passes[0].in_range(), "an instruction is out of range");
   return {std::move(passes), take(inputs)};
 }
 
@@ -65,15 +66,12 @@ class RowBuffer {
   RowBuffer(void* matrix, int64_t rows, int64_t width)
       : data(static_cast<T*>(matrix)), width(width), rows(rows), runs_{{rows, width}} {}
 
-  RowBuffer(const ffi::AnyBuffer& buffer, const std::vector<int64_t>& axes)
-      : data(static_cast<T*>(buffer.untyped_data())) {
-    require(buffer.element_type() == (sizeof(T) == 4 ? ffi::F32 : ffi::F64),
-            "a buffer has the wrong element type");
-    const auto all = buffer.dimensions();
-    require(all.size() >= axes.size(), "a buffer has too few axes");
-    for (size_t k = axes.size(); k < all.size(); ++k) width *= all[k];
+  RowBuffer(const Buffer& buffer, Span<int64_t> axes) : data(buffer.as<T>()) {
+    const Span<int64_t> all = buffer.shape;
+    require(all.size >= axes.size, "a buffer has too few axes");
+    for (size_t k = axes.size; k < all.size; ++k) width *= all[k];
     // Neighbouring axes that are both shared, or both not, are walked as one.
-    for (size_t k = axes.size(); k--; rows *= all[k]) {
+    for (size_t k = axes.size; k--; rows *= all[k]) {
       require(all[k] == axes[k] || all[k] == 1, "batch axes do not broadcast");
       const int64_t stride = all[k] == 1 ? 0 : rows * width;
       if (axes[k] == 1) continue;
@@ -212,27 +210,22 @@ class RowRunner {
   }
 };
 
-// The first `rank` axes of every buffer count as rows.
-ffi::Error Rows(ffi::ThreadPool pool, int64_t rank, ffi::Buffer<ffi::S32> table,
-                ffi::RemainingArgs inputs_in, ffi::RemainingRets outputs_out) {
-  if (!outputs_out.size()) return ffi::Error::InvalidArgument("jaxlie_graph kernel: a tape needs a result");
-  const auto result = [&](size_t k) { return **outputs_out.get<ffi::AnyBuffer>(k); };
-  return in_precision(result(0), [&](auto zero) {
+// The first `option` axes of every buffer count as rows.
+void Rows(const Call& call) {
+  const Buffer &table = call.arguments[0], &first = call.results[0];
+  in_precision(first, [&](auto zero) {
     using T = decltype(zero);
-    const ffi::AnyBuffer first = result(0);
-    const auto shape = first.dimensions();
-    require(0 <= rank && size_t(rank) <= shape.size(), "a result has too few axes");
-    const std::vector<int64_t> axes(shape.begin(), shape.begin() + rank);
+    const Span<int64_t> axes = {first.shape.data, size_t(call.option)};
+    require(axes.size <= first.shape.size, "a result has too few axes");
     std::vector<RowBuffer<T>> inputs, outputs;
+    inputs.reserve(call.arguments.size), outputs.reserve(call.results.size);
     int64_t elements = 0, results = 0;
-    for (size_t k = 0; k < inputs_in.size(); ++k)
-      elements += inputs.emplace_back(*inputs_in.get<ffi::AnyBuffer>(k), axes).width;
-    for (size_t k = 0; k < outputs_out.size(); ++k) {
-      results += outputs.emplace_back(result(k), axes).width;
-      require(outputs[k].rows == outputs[0].rows, "a result lacks batch axes");
+    for (const Buffer& input : call.arguments.from(1)) elements += inputs.emplace_back(input, axes).width;
+    for (const Buffer& output : call.results) {
+      results += outputs.emplace_back(output, axes).width;
+      require(outputs.back().rows == outputs[0].rows, "a result lacks batch axes");
     }
-    const TapeView tape =
-        read_tape<T>(table.typed_data(), table.element_count(), inputs.size(), elements, results);
+    const TapeView tape = read_tape<T>(table.as<Index>(), table.size(), inputs.size(), elements, results, call.is_repeated);
 
     // A task is at least some tens of microseconds, and two of those are worth another thread.
     constexpr int64_t kStepsPerTask = 4096;
@@ -240,9 +233,9 @@ ffi::Error Rows(ffi::ThreadPool pool, int64_t rank, ffi::Buffer<ffi::S32> table,
     const int64_t lanes = register_bytes<T>(rows, tape.passes[0].registers) / sizeof(T);
     const int64_t per_task = steps > 2 * kStepsPerTask ? lanes : kWideBytes / sizeof(T) * (1 + kStepsPerTask / steps);
     const int64_t tasks = (rows + per_task - 1) / per_task;
-    std::vector<std::optional<RowRunner<T>>> runners(count_workers(pool, steps > 2 * kStepsPerTask ? tasks : tasks / 2));
+    std::vector<std::optional<RowRunner<T>>> runners(count_workers(call.threads, steps > 2 * kStepsPerTask ? tasks : tasks / 2));
     std::atomic<bool> sound{true};
-    run_tasks(pool, tasks, runners.size(), [&](int64_t task, int64_t worker) {
+    run_tasks(call.threads, tasks, runners.size(), [&](int64_t task, int64_t worker) {
       try {
         if (!runners[worker]) runners[worker].emplace(tape, inputs, outputs);
         if (!runners[worker]->run(task * per_task, std::min(rows, (task + 1) * per_task))) sound = false;
@@ -258,10 +251,6 @@ ffi::Error Rows(ffi::ThreadPool pool, int64_t rank, ffi::Buffer<ffi::S32> table,
 }  // namespace jg
 
 #pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_rows, jg::Rows,
-                              xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().Attr<int64_t>("rank")
-                                  .Arg<xla::ffi::Buffer<xla::ffi::S32>>().RemainingArgs().RemainingRets());
-
 // Runs a tape from one matrix of rows to another, on this thread. Returns whether it could.
 extern "C" bool jaxlie_graph_run_tape(const jg::Index* table, int64_t length, int64_t itemsize,
                                       int64_t rows, void* input, int64_t input_width, void* output,
