@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -88,8 +88,8 @@ def _intrusion(car: jg.SE2, centre: jax.Array) -> jax.Array:
     return 0.9 - jnp.linalg.norm(car.translation() - centre)
 
 
-def _path_row(steps: int) -> list[Any]:
-    """A slalom, with an obstacle every twenty steps."""
+def slalom(steps: int) -> Callable[[], jg.Solution]:
+    """The solve of a car's path, with an obstacle every twenty steps."""
     k, x = np.arange(steps), 0.3 * np.arange(steps + 1)
     centres = np.column_stack([6.0 * (k // 20) + 3, 0.6 * (-1.0) ** (k // 20)])
     rows = [
@@ -99,7 +99,11 @@ def _path_row(steps: int) -> list[Any]:
         jg.bounds(control[k], [0.0, -0.8], [2.0, 0.8]),
     ]
     start = {"pose": jg.SE2.from_xy_theta(x, 0.0, 0.0), "control": np.tile([1.0, 0.0], (steps, 1))}
-    call = functools.partial(jg.solve, jg.Graph(rows, [pose[[0, steps]]]), start)
+    return functools.partial(jg.solve, jg.Graph(rows, [pose[[0, steps]]]), start)
+
+
+def _path_row(steps: int) -> list[Any]:
+    call = slalom(steps)
     solution = call()
     each = warm(call, 2) / int(solution.iterations)
     return [

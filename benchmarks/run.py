@@ -39,6 +39,7 @@ def main(folder: Path) -> None:
     import features
     import inertial
     import online
+    import releases
     import residuals
 
     @functools.cache
@@ -61,6 +62,7 @@ def main(folder: Path) -> None:
         "residuals": residuals.residuals,
         "constraints": constraints.constraints,
         "cutest": lambda: importlib.import_module("cutest").cutest(),  # sif2jax is slow to import
+        "releases": lambda: releases.releases(file, folder),
         "inertial": lambda: inertial.inertial(arguments.data),
         "colmap": lambda: colmap.adjustment(arguments.data and arguments.data / "colmap-door"),
         "covariances": lambda: features.covariances(file("city10000.g2o")),

@@ -11,7 +11,7 @@ from ..system import Box, System
 from ._feasibility import Feasibility, allowed_violation
 from ._judge import Trial, projected
 from ._options import Differentiated, Solver, Unrolled
-from ._point import Point, excess
+from ._point import Point
 from ._region import Region, adapted, divide, floor_after
 from ._solution import Status
 from ._state import RUNNING, Origin, Outcome, State, Watchdog
@@ -234,7 +234,7 @@ def _with_next_duals(state: State, trial: Trial, met: Feasibility) -> State:
     """A switch of phase begins afresh, since what is minimised has other units."""
     model = choose(met.is_kept, trial.model, state.duals.model)
     # Where Gauss-Newton's model of the violation has failed, Newton's is next.
-    newtons = excess(trial.system, trial.here.functions)
+    newtons = trial.system.excess(trial.here.functions)
     duals = state.duals._replace(
         multipliers=jnp.where(model.is_restoring & ~met.is_kept, newtons, model.multipliers),
         with_bends=model.with_bends,

@@ -16,7 +16,7 @@ from ..batching import choose, holds_for_all
 from ._constants import ROUNDINGS, SMALL
 from ._merit import Merit
 from ._options import Solver
-from ._point import Point, excess
+from ._point import Point
 from ._region import divide
 from ._state import Duals
 
@@ -45,7 +45,7 @@ class Feasibility:
     def _excesses(self) -> tuple[Array, Array]:
         """Before the step, and after it."""
         problem = self.merit.problem
-        before, there = (excess(problem.system, at.functions) for at in (problem.here, self.there))
+        before, there = (problem.system.excess(at.functions) for at in (problem.here, self.there))
         return before, jnp.where(self.is_kept, there, before)
 
     def _is_within(self, excesses: Array, roundings: float) -> Array:

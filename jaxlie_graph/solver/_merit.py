@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..batching import any_member, vary_like
 from ..linear import Saddle
 from ._constants import ROUNDINGS, SMALL, WELL_PREDICTED
-from ._point import Point, excess, moved
+from ._point import Point, moved
 from ._region import Proposal, divide
 from ._subproblem import Answer, Subproblem
 
@@ -65,12 +65,12 @@ class Merit:
 
     def _unmet(self, functions: Array) -> Array:
         """The violations, and the slack of an inequality that has a multiplier."""
-        return jnp.where(self._multipliers > 0, functions, excess(self.problem.system, functions))
+        return jnp.where(self._multipliers > 0, functions, self.problem.system.excess(functions))
 
     @functools.cached_property
     def left(self) -> Array:
         """What the step leaves of the violation, as the model has it."""
-        return excess(self.problem.system, self.problem.here.functions + self._products[1])
+        return self.problem.system.excess(self.problem.here.functions + self._products[1])
 
     @functools.cached_property
     def violations(self) -> tuple[Array, Array]:
@@ -218,6 +218,6 @@ class Merit:
         problem, here = self.problem, self.problem.here
         if not problem.system.constraints:
             return here.gradient
-        violation = excess(problem.system, here.functions)
+        violation = problem.system.excess(here.functions)
         best = jnp.where(problem.duals.is_restoring, violation, self.estimates)
         return here.gradient + self._at(here).columns(best)

@@ -52,11 +52,6 @@ def gain_alone(gradient: Array, diagonal: Array) -> Array:
     return 0.5 * gradient * (gradient / jnp.where(diagonal > 0, diagonal, 1.0))
 
 
-def excess(system: System, functions: Array) -> Array:
-    """The part of each entry that violates its constraint, with its sign."""
-    return jnp.where(system.is_equality, functions, jnp.maximum(functions, 0.0))
-
-
 def moved(system: System, box: Box | None, values: Values, step: Array) -> Values:
     after = system.retract(values, step)
     return after if box is None else box.after_step(values, step, after)
@@ -105,7 +100,7 @@ def linearized(system: System, box: Box | None, values: Values, model: Model | N
             size + at.energies.size,
         )
     if system.constraints:
-        is_restoring, violation = model.is_restoring, excess(system, at.functions)
+        is_restoring, violation = model.is_restoring, system.excess(at.functions)
         counts = is_restoring & (system.is_equality | (violation > 0))
         diagonal += if_any(is_restoring, lambda: saddle.squared_columns(counts), diagonal)
         level = jnp.where(is_restoring, 0.5 * jnp.sum(violation**2), level)

@@ -18,14 +18,15 @@ from ..arrays import PyTree
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
 from ..linear import Executor, Penalized, Saddle, Shift, Solved, filled, stiffness, symmetric_solve
 from ..system import Box, System
-from ._constants import TINY_DAMPING
-from ._point import Point, excess
+from ._constants import SMALL, TINY_DAMPING
+from ._point import Point
 from ._region import divide, shift_of
 from ._state import Duals
 
 _MOST_GUESSES = 60
 _UNKNOWNS_A_GUESS = 16
 _PATIENCE = 5  # guesses that are no better than the best, before it swaps one at a time
+_FEWER = 0.8  # the share of the best guess's wrong entries that a better one has
 
 
 class Answer(NamedTuple):
@@ -133,6 +134,7 @@ class Subproblem:
         """For lower bounds, upper bounds and entries."""
         return jnp.split(active, [len(self.scale), 2 * len(self.scale)])
 
+    @functools.cached_property
     def _first_guess(self) -> Array:
         """The last step's active set, which at the start is what the values touch."""
         (lower, upper, entries), (down, up) = self._parts(self.duals.active), self.room
@@ -197,10 +199,9 @@ class Subproblem:
         is_met = found.is_consistent | ~iterates | self.duals.is_restoring
         return kkt, found._replace(y=multipliers + found.y, is_consistent=is_met)
 
-    def _wrongness(
-        self, active: Array, step: Array, multipliers: Array, forces: Array, entries: Array
-    ) -> Array:
+    def _wrongness(self, active: Array, found: Solved) -> Array:
         """How far each inactive constraint is violated, or an active one pulls, beyond rounding."""
+        step, multipliers, forces, entries = found.x, found.y, -found.top, -found.bottom
         (down, up), unit = self.room, jnp.sqrt(jnp.where(self.metric > 0, self.metric, 1.0))
         violations, pushes = (
             [(down - step) * unit, (step - up) * unit],
@@ -214,18 +215,21 @@ class Subproblem:
         margin = jnp.max(blur * unit)
         return jnp.where(active, -jnp.concatenate(pushes), jnp.concatenate(violations)) - margin
 
-    def _attempt(self, old: _Search, keeps_factor: bool) -> _Search:
-        last, (kkt, found) = old.answer, self._solve_on(old)
-        step, multipliers, is_met = found.x, found.y, found.is_consistent
-        forces, entries = -found.top, -found.bottom
-        ok = kkt.factor.ok & jnp.isfinite(jnp.sum(self.metric * step * step))
-        if self.system.constraints:  # A step so long that its rounding misses the constraints.
-            reach = jnp.maximum(self.here.sizes, 1.0) / self._eps**0.5
-            ok &= is_met | holds_for_all(jnp.abs(step) <= reach)
-        wrongness = self._wrongness(last.active, step, multipliers, forces, entries)
-        count = jnp.sum(wrongness > 0, dtype=np.float32)
-        setbacks = jnp.where(count < old.fewest, 0, old.setbacks + 1)
+    def _is_sound(self, kkt: Penalized, found: Solved) -> Array:
+        ok = kkt.factor.ok & jnp.isfinite(jnp.sum(self.metric * found.x * found.x))
+        if not self.system.constraints:
+            return ok
+        # A step may be so long that its rounding misses the constraints.
+        reach = jnp.maximum(self.here.sizes, 1.0) / self._eps**0.5
+        return ok & (found.is_consistent | holds_for_all(jnp.abs(found.x) <= reach))
+
+    def _next_guess(self, old: _Search, found: Solved) -> _Search:
+        """With the answer of this guess, and its wrong entries swapped."""
+        last, wrongness = old.answer, self._wrongness(old.answer.active, found)
         swaps = wrongness > 0
+        count = jnp.sum(swaps, dtype=np.float32)
+        is_better = count <= _FEWER * old.fewest
+        setbacks = jnp.where(is_better, 0, old.setbacks + 1)
         if self.is_curved or self._most_guesses_of_bounds > _PATIENCE:
             swaps &= (setbacks <= _PATIENCE) | (wrongness == wrongness.max())
         scales: Any = np.False_
@@ -233,22 +237,50 @@ class Subproblem:
             # Early steps are long and poorly aimed, and a bound that they hit often holds a local
             # minimum. So one that would hit a bound is found again, with more care.
             scales = self.is_early & ~last.is_scaled & ~holds_for_all(~swaps | last.active)
-        active, is_coupled = last.active ^ (swaps & ~scales), last.is_coupled
-
-        # Where the constraints cannot be met, aim for what can (Omojokun, 1989). Otherwise the
-        # multipliers would be as large as the penalties.
-        relaxes, relief = (count == 0) & ~is_met & ~last.is_relaxed, old.relief
-        if self.system.constraints:
-            relief = jnp.where(relaxes, excess(self.system, entries), relief)
-            multipliers = excess(self.system, multipliers)
-            is_coupled |= ~holds_for_all(~self._parts(active)[2])
-        is_solved, factor = (count == 0) & ~relaxes, kkt.factor.data if keeps_factor else None
-        flags = ok, is_solved, last.is_relaxed | relaxes, is_coupled, last.is_scaled | scales
-        answer = Answer(
-            jnp.clip(step, *self.room), multipliers, active, last.damping, *flags, factor
+        answer = last._replace(
+            step=jnp.clip(found.x, *self.room),
+            multipliers=found.y,
+            active=last.active ^ (swaps & ~scales),
+            is_solved=count == 0,
+            is_scaled=last.is_scaled | scales,
         )
-        fewest = jnp.minimum(count, old.fewest)
-        new = _Search(answer, relief, fewest, setbacks, old.guesses, ~is_solved)
+        fewest = jnp.where(is_better, count, old.fewest)
+        return old._replace(answer=answer, fewest=fewest, setbacks=setbacks)
+
+    def _relaxed(self, search: _Search, found: Solved) -> _Search:
+        """Where the constraints cannot be met, aim for what can (Omojokun, 1989). Otherwise the
+        multipliers would be as large as the penalties."""
+        answer = search.answer
+        relaxes = answer.is_solved & ~found.is_consistent & ~answer.is_relaxed
+        answer = answer._replace(
+            multipliers=self.system.excess(found.y),
+            is_solved=answer.is_solved & ~relaxes,
+            is_relaxed=answer.is_relaxed | relaxes,
+            is_coupled=answer.is_coupled | ~holds_for_all(~self._parts(answer.active)[2]),
+        )
+        relief = jnp.where(relaxes, self.system.excess(-found.bottom), search.relief)
+        return search._replace(answer=answer, relief=relief)
+
+    def _shortened(self, search: _Search) -> _Search:
+        """Too many wrong entries to swap one at a time: start again, for a shorter step."""
+        answer = search.answer
+        is_lost = (2 * search.setbacks > _PATIENCE) & (search.fewest > _PATIENCE) & ~answer.is_solved
+        is_lost &= answer.is_coupled & (answer.damping < 1)
+        afresh = search._replace(
+            answer=answer._replace(
+                active=self._first_guess, damping=jnp.maximum(4 * answer.damping, SMALL)
+            ),
+            fewest=jnp.full_like(search.fewest, np.inf),
+        )
+        return choose(is_lost, afresh, search)
+
+    def _attempt(self, old: _Search, keeps_factor: bool) -> _Search:
+        last, (kkt, found) = old.answer, self._solve_on(old)
+        ok, new = self._is_sound(kkt, found), self._next_guess(old, found)
+        new = self._relaxed(new, found) if self.system.constraints else new
+        new = self._shortened(new) if self.is_curved else new
+        factor = kkt.factor.data if keeps_factor else None
+        new = new._replace(answer=new.answer._replace(ok=ok, factor=factor))
 
         # A failed pivot shows negative curvature, and more damping corrects the inertia, as in
         # Wächter and Biegler (2006), algorithm IC. Tiny damping grows in longer strides.
@@ -256,12 +288,12 @@ class Subproblem:
         failed = last._replace(damping=jnp.where(last.is_coupled, more, last.damping), ok=ok)
         new = choose(ok & old.going, new, old._replace(answer=choose(old.going, failed, last)))
         most = jnp.where(new.answer.is_coupled, _MOST_GUESSES, self._most_guesses_of_bounds)
-        going = old.going & new.going & (ok | last.is_coupled) & (old.guesses + 1 < most)
-        return new._replace(guesses=old.guesses + 1, going=going)
+        going = ~new.answer.is_solved & (ok | last.is_coupled) & (old.guesses + 1 < most)
+        return new._replace(guesses=old.guesses + 1, going=old.going & going)
 
     def solve(self, damping: Array, wanted: Array, keeps_factor: bool) -> Answer:
         """With at least this damping. A member that is not `wanted` gets no step."""
-        active, multipliers, no = self._first_guess(), self.multipliers, jnp.bool_(False)
+        active, multipliers, no = self._first_guess, self.multipliers, jnp.bool_(False)
         is_coupled = jnp.bool_(self.system.has_energy)
         if self.system.constraints:
             is_idle = ~self._parts(active)[2] & (multipliers == 0)

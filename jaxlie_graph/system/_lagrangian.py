@@ -126,6 +126,5 @@ def exact_saddle(system: System, values: Values, multipliers: Array) -> Saddle:
 
 def violations(system: System, values: Values) -> list[Array]:
     """For each of `constraints` and `limits`, how far each entry is from being met (rows, size)."""
-    functions = system.functions(values)
-    excess = jnp.where(system.is_equality, jnp.abs(functions), jnp.maximum(functions, 0.0))
+    excess = jnp.abs(system.excess(system.functions(values)))
     return system.by_term(excess) + [limits.violations(values) for limits in system.limits]

@@ -199,6 +199,10 @@ class System:
         """For each unknown, the size of the numbers that a step in it changes."""
         return self.layout.join([jax.vmap(magnitudes)(values[name]) for name in self.names])
 
+    def excess(self, functions: Array) -> Array:
+        """The part of each entry that violates its constraint, with its sign."""
+        return jnp.where(self.is_equality, functions, jnp.maximum(functions, 0.0))
+
     def array_unknowns(self, values: Values) -> Array:
         """Which entries of a vector belong to plain arrays, and not to manifolds."""
 
