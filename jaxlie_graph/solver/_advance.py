@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..batching import choose, holds_for_all
 from ..system import Box, System
+from ._constants import ORDER, STRIDE
 from ._feasibility import Feasibility, allowed_violation
 from ._judge import Trial, projected
 from ._options import Differentiated, Solver, Unrolled
@@ -113,7 +114,7 @@ def _polishes(solver: Solver, trial: Trial, decision: Decision) -> Any:
     goes_on = is_differentiated & (decrease * rate**2 > (1 - rate) ** 4 * tolerance**1.5 * level)
     if answer is not None:
         is_held = trial.step.is_coupled | ~holds_for_all(~answer.active)
-        goes_on |= is_held & (decrease * jnp.maximum(rate, 0.1) ** 2 > tolerance**2 * level)
+        goes_on |= is_held & (decrease * jnp.maximum(rate, 1 / ORDER) ** 2 > tolerance**2 * level)
     return goes_on & decision.improved & (decrease > trial.resolution)
 
 
@@ -122,7 +123,7 @@ def _region(solver: Solver, trial: Trial, decision: Decision) -> Region:
     region, accepted = state.region, decision.improved
     if step.merit is not None:
         # A step that the search had to shorten asks for the damping that would have done so.
-        growth = jnp.where(step.share < 1, jnp.minimum(1 / step.share, 4.0), region.growth)
+        growth = jnp.where(step.share < 1, jnp.minimum(1 / step.share, STRIDE), region.growth)
         damping = jnp.maximum(region.damping, step.merit.answer.damping)
         region, accepted = (
             region._replace(damping=damping, growth=growth),

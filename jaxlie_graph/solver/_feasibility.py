@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..batching import choose, holds_for_all
-from ._constants import ROUNDINGS, SMALL
+from ._constants import ROUNDINGS, SMALL, USUAL_ROUNDINGS
 from ._merit import Merit
 from ._options import Solver
 from ._point import Point
@@ -28,7 +28,7 @@ def allowed_violation(solver: Solver, rounding: Array) -> Any:
     """For entries that have this rounding."""
     if solver.constraint_tolerance is not None:
         return solver.constraint_tolerance
-    return jnp.maximum(_TOLERANCE[rounding.dtype], 4 * rounding)
+    return jnp.maximum(_TOLERANCE[rounding.dtype], USUAL_ROUNDINGS * rounding)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,25 +15,25 @@ import numpy as np
 from jax import Array
 
 from ..batching import choose, holds_for_all, if_any
-from ..graph import one_row
-from ..groups import is_manifold, parts
 from ..rows import entry_sums, squared
 from ..system import Box, System
-from ._constants import NEGLIGIBLE_DAMPING, ROUNDINGS, SMALL, TINY_DAMPING, WELL_PREDICTED
+from ._constants import (
+    NEGLIGIBLE_DAMPING,
+    ORDER,
+    ROUNDINGS,
+    SMALL,
+    TINY_DAMPING,
+    USUAL_ROUNDINGS,
+    WELL_PREDICTED,
+)
 from ._point import Model, Point, gain_alone
 from ._propose import Step
 from ._region import Proposal
 from ._state import State
 
-# Shares of the cost that may be left at a stationary point: as the undamped model's promise; as the
-# slope of an unknown too stiff to gain anything alone; and as the slope that a step leaves.
-_LITTLE_LEFT, _STIFF_SLOPE, _HELD_BACK = 1e-5, 0.1, 0.02
-# A column this many times heavier than at the start may be a singularity's, so its weight is not
-# taken as an excuse for a gradient, or for a cost.
-_SUSPECT_GROWTH, _WILD_GROWTH = 16.0, 1e8
-_FADED = 0.1  # what is left of a column's weight when its unknown has been thrown onto a plateau
-_SAME_SHAPE = 3.0  # the factor within which weights must stay, for an uphill step to be safe
-_WORTH_GOING_UPHILL = 1e-4  # the share of the cost that an uphill step must have promised
+# A column this many times heavier than at the start is taken for a singularity's, and its weight
+# excuses no cost.
+_SINGULAR_GROWTH = 1e8
 
 
 def projected(box: Box | None, at: Point, gradient: Array) -> Array:
@@ -97,12 +97,17 @@ class Trial:
         # A value that heads for exactly zero would otherwise be refined until it underflows.
         ulp = self._eps * jnp.maximum(self.here.sizes, self._eps * jnp.minimum(origin.sizes, 1.0))
         full, tamed = (
-            0.5 * jnp.sum(d * ulp * ulp) for d in (self.here.diagonal, self._tamed(_WILD_GROWTH))
+            0.5 * jnp.sum(d * ulp * ulp)
+            for d in (self.here.diagonal, self._tamed(_SINGULAR_GROWTH))
         )
         noise = jnp.minimum(full, jnp.maximum(tamed, self._eps * origin.level))
         if self.step.merit is None:
             return noise
         return jnp.where(self.step.is_coupled, full + self.step.merit.noise, noise)
+
+    @property
+    def _most_noise(self) -> Array:
+        return ROUNDINGS**2 * self.noise
 
     def _scatter(self, cost: Array) -> Array:
         """How far the cost moves when each error is rounded, up or down at random."""
@@ -112,7 +117,11 @@ class Trial:
     @functools.cached_property
     def resolution(self) -> Array:
         """The least decrease that the precision can show."""
-        return 4 * self._eps * self.here.level + self.noise + self._scatter(self.here.level)
+        return (
+            USUAL_ROUNDINGS * self._eps * self.here.level
+            + self.noise
+            + self._scatter(self.here.level)
+        )
 
     @functools.cached_property
     def goal(self) -> Array:
@@ -126,18 +135,26 @@ class Trial:
         finite = self.there.cost if self.step.merit is None else self.decrease
         return self.proposal.ok & jnp.isfinite(finite)
 
-    @functools.cached_property
-    def _is_array(self) -> Array:
-        return self.system.array_unknowns(self.here.values)
+    def _marked(self, rows: dict[str, np.ndarray]) -> Array:
+        """A vector of flags, from those of one row of each variable."""
+        pairs = zip(rows.values(), self.system.shapes, strict=True)
+        return self.system.layout.join([jnp.broadcast_to(row, shape) for row, shape in pairs])
 
     @functools.cached_property
     def _sizes(self) -> Array:
         """How far each value could plausibly move."""
-        return jnp.maximum(self.here.sizes, jnp.where(self._is_array, self.state.origin.sizes, 1.0))
+        is_array = self._marked(self.system.array_entries(self.here.values))
+        return jnp.maximum(self.here.sizes, jnp.where(is_array, self.state.origin.sizes, 1.0))
 
     @functools.cached_property
-    def _has_arrays(self) -> bool:
-        return not all(map(is_manifold, parts(one_row(self.here.values))))
+    def _is_parameter(self) -> Array | None:
+        """The unknowns whose own size may say how far they can move; None if there are none.
+
+        That leaves out poses and points, whose coordinates depend on where the origin is.
+        """
+        rows, points = self.system.array_entries(self.here.values), self.system.points
+        rows = {name: row & (name not in points) for name, row in rows.items()}
+        return self._marked(rows) if any(map(np.any, rows.values())) else None
 
     @property
     def is_new_best(self) -> Array:
@@ -155,27 +172,27 @@ class Trial:
 
     @property
     def _is_reckless(self) -> Any:
-        """Two leaps of plain arrays, which may well land lower, but in a worse basin.
+        """Two leaps of parameters, which may well land lower, but in a worse basin.
 
         One is to where the cost hardly depends on a parameter any more: parameter evaporation
         (Transtrum and Sethna, 2012). The other is longer than the values, and not well predicted,
         as when a singularity throws a joint through many turns. Moré (1978) likewise starts from a
         region in proportion to the values.
         """
-        if not self._has_arrays:
+        if self._is_parameter is None:
             return np.False_
         sizes = self.here.sizes
-        leapt = self._is_array & (sizes > 0) & (jnp.abs(self.proposal.step) > sizes)
-        faded = self.there.diagonal < _FADED * self.here.diagonal
+        leapt = self._is_parameter & (sizes > 0) & (jnp.abs(self.proposal.step) > sizes)
+        faded = self.there.diagonal < SMALL**2 * self.here.diagonal
         evaporates = ~holds_for_all(~(leapt & faded)) & (self.there.cost > self.goal)
         return evaporates | (self._is_longer_than_the_values & (self.gain < WELL_PREDICTED))
 
     @functools.cached_property
     def _is_longer_than_the_values(self) -> Any:
-        """In the norm of the diagonal, and for plain arrays alone."""
-        if not self._has_arrays:
+        """In the norm of the diagonal, and for parameters alone."""
+        if self._is_parameter is None:
             return np.False_
-        step = jnp.where(self._is_array, self.proposal.step, 0.0)
+        step = jnp.where(self._is_parameter, self.proposal.step, 0.0)
         length, size = (jnp.sum(self.here.diagonal * x * x) for x in (step, self._sizes))
         return (length > size) & (size > 0)
 
@@ -187,12 +204,12 @@ class Trial:
         parameters can instead leave their basin for good, and then their weights change.
         """
         a, b = self.here.diagonal, self.there.diagonal
-        same_shape = ~self._is_array | ((a <= _SAME_SHAPE * b) & (b <= _SAME_SHAPE * a))
-        promising = (
-            self.proposal.decrease > _WORTH_GOING_UPHILL * self.here.level + 100 * self.noise
-        )
-        is_sound = holds_for_all(same_shape & jnp.isfinite(self.there.gradient))
-        return self.is_usable & is_sound & promising & ~self._is_longer_than_the_values
+        is_sound = jnp.isfinite(self.there.gradient)
+        if self._is_parameter is not None:
+            is_sound &= ~self._is_parameter | ((a <= ORDER * b) & (b <= ORDER * a))
+        promising = self.proposal.decrease > SMALL * self.here.level + self._most_noise
+        is_safe = holds_for_all(is_sound) & ~self._is_longer_than_the_values
+        return self.is_usable & promising & is_safe
 
     @functools.cached_property
     def is_below_rounding(self) -> Array:
@@ -203,6 +220,12 @@ class Trial:
         return self.is_usable & self._is_flat & unseen
 
     # Whether to stop.
+
+    @property
+    def _slope_tolerance(self) -> float:
+        """A slope has half the digits of the cost. A tight tolerance asks for more steps, but does
+        not make the proof of a minimum harder."""
+        return float(max(self.tolerance**0.5, SMALL))
 
     @functools.cached_property
     def _is_negligible(self) -> Any:
@@ -245,19 +268,19 @@ class Trial:
         if self.step.merit is None:
             return is_shown
         left = gain_alone(self.gradient, self.here.diagonal).sum()
-        return is_shown | (self.step.is_coupled & (left <= ROUNDINGS**2 * self.noise))
+        return is_shown | (self.step.is_coupled & (left <= self._most_noise))
 
     @property
     def _model_promises_little(self) -> Array:
         cost, promise = self.here.level, self.proposal.full_decrease
-        little = (
-            max(4 * self.tolerance, _LITTLE_LEFT) * cost + 100 * self.noise + self._scatter(cost)
-        )
+        little = ORDER * self._slope_tolerance**2 * cost + self._most_noise + self._scatter(cost)
         # Next to a singularity the weights are so large that even the least damping, or the
         # factor's rounding, holds back a real force, and so keeps the promise small.
-        least = jnp.maximum(self.state.region.floor, max(NEGLIGIBLE_DAMPING, 4 * self.epsilon))
+        least = jnp.maximum(
+            self.state.region.floor, max(NEGLIGIBLE_DAMPING, USUAL_ROUNDINGS * self.epsilon)
+        )
         held_back = least * self.here.diagonal * jnp.abs(self.proposal.step)
-        is_free = holds_for_all(held_back * self._sizes <= _HELD_BACK * cost)
+        is_free = holds_for_all(held_back * self._sizes <= cost / ORDER**2)
         is_spent = (promise <= little) & (is_free | self._is_all_rounding)
         return is_spent | (self._is_negligible & jnp.isfinite(promise))
 
@@ -276,8 +299,9 @@ class Trial:
 
         cost = self.here.level
         is_small = cost <= ROUNDINGS * self.noise
-        # What is unexplained must be far below the start's rounding, or a trifle of what is left.
-        excused = jnp.clip(self._eps**1.5 * self.state.origin.level, SMALL * cost, cost)
+        # What is unexplained must be the rounding of the first errors, or a trifle of what is left.
+        first = (ROUNDINGS * self._eps) ** 2 * self.state.origin.level
+        excused = jnp.clip(first, SMALL * cost, cost)
         return is_small & (if_any(is_small, unexplained, self.here) <= excused)
 
     @functools.cached_property
@@ -285,15 +309,15 @@ class Trial:
         """The gradient is small against the columns' weights, as they are or lately were."""
         first = jnp.where(self.here.diagonal > 0, self.state.origin.diagonal, 0.0)
         left = jnp.sum(gain_alone(self.gradient, jnp.maximum(self.state.scale, first)))
-        return left <= max(100 * self.tolerance, SMALL) * self.here.level + 100 * self.noise
+        return left <= self._slope_tolerance * self.here.level + self._most_noise
 
     @property
     def _has_gentle_slopes(self) -> Array:
         """It is small against the values too, where a singularity's weights have no say."""
         slope, cost = jnp.abs(self.gradient) * self._sizes, self.here.level
-        gain = gain_alone(self.gradient, self._tamed(_SUSPECT_GROWTH))
-        gentle = slope <= max(SMALL, 30 * self._eps**0.5, self.tolerance**0.5) * cost
-        stiff = (gain <= self.goal) & (slope <= _STIFF_SLOPE * cost)
+        gain = gain_alone(self.gradient, self._tamed(ORDER))
+        gentle = slope <= max(self._slope_tolerance, ROUNDINGS * self._eps**0.5) * cost
+        stiff = (gain <= self.goal) & (slope <= cost / ORDER)
         return holds_for_all(gentle | stiff)
 
     @property
@@ -310,4 +334,8 @@ class Trial:
     @property
     def goal_there(self) -> Array:
         cost = self.there.level
-        return max(self.tolerance, 4 * self._eps) * cost + self.noise + self._scatter(cost)
+        return (
+            max(self.tolerance, USUAL_ROUNDINGS * self._eps) * cost
+            + self.noise
+            + self._scatter(cost)
+        )

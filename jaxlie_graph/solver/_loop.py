@@ -115,12 +115,10 @@ class _Loop:
         return ~state.duals.are_known & is_sound & ~holds_for_all(step.answer.multipliers == 0)
 
     def _model_after(self, state: State, step: Step, steps: Any, estimates: Any) -> Model | None:
-        """The multipliers move with the values, by the same share of their step."""
         if step.merit is None:
             return None
         problem, old = step.merit.problem, state.duals.model
-        share = jnp.where(steps, step.share, estimates)
-        between = (1 - share) * problem.multipliers + share * step.merit.estimates
+        between = step.merit.multipliers_after(jnp.where(steps, step.share, estimates))
         # Forces that energies or constraints exert keep errors from vanishing, and then their own
         # curvature matters. A slow decrease shows that (Fletcher and Xu, 1987).
         is_slow = step.is_coupled & (step.proposal.decrease < _SLOW * problem.here.level)

@@ -14,14 +14,10 @@ from jax import Array, lax
 
 from ..batching import any_member, vary_like
 from ..linear import Saddle
-from ._constants import ROUNDINGS, SMALL, WELL_PREDICTED
+from ._constants import ORDER, ROUNDINGS, SMALL, STRIDE, WELL_PREDICTED
 from ._point import Point, moved
 from ._region import Proposal, divide
 from ._subproblem import Answer, Subproblem
-
-# A step of more than this many times the values is kept only if the model foresaw its outcome,
-# like SNOPT's major step limit.
-_LONGEST_STEP = 10.0
 
 
 class _Backtracking(NamedTuple):
@@ -58,6 +54,10 @@ class Merit:
     def estimates(self) -> Array:
         """The best multipliers for the start of the step."""
         return jnp.where(self.answer.is_solved, self.answer.multipliers, self.problem.multipliers)
+
+    def multipliers_after(self, share: Array) -> Array:
+        """They move with the values, by the same share of their step."""
+        return (1 - share) * self.problem.multipliers + share * self.estimates
 
     @functools.cached_property
     def _multipliers(self) -> Array:
@@ -98,7 +98,7 @@ class Merit:
         used, found = (
             jnp.sum(y * y / problem.weights) for y in (problem.multipliers, self.estimates)
         )
-        return used > 4 * found + problem.here.level
+        return used > STRIDE * found + problem.here.level
 
     @functools.cached_property
     def _curvature(self) -> Array:
@@ -113,7 +113,7 @@ class Merit:
         rise = self._slope + jnp.sum(y * (self.left - problem.here.functions))
         rise += 0.5 * jnp.maximum(self._curvature, 0.0)
         is_known = before - after > self.noise
-        needed = jnp.where(is_known, 4 * divide(rise, before - after), 0.0)
+        needed = jnp.where(is_known, STRIDE * divide(rise, before - after), 0.0)
         penalty = jnp.maximum(jnp.maximum(needed, 0.5 * problem.duals.penalty), 1.0)
         return jnp.where(problem.duals.is_restoring, 1.0, penalty)
 
@@ -168,7 +168,9 @@ class Merit:
     def search(self, wanted: Array) -> Array:
         """The share of the step to take, by Armijo's rule. It may be one that fails."""
         problem, system = self.problem, self.problem.system
-        longest = jnp.minimum(divide(_LONGEST_STEP, self._reach), 1.0)  # type: ignore[arg-type]
+        # A step of a higher order than the values is kept only if the model foresaw its outcome,
+        # like SNOPT's major step limit.
+        longest = jnp.minimum(divide(ORDER, self._reach), 1.0)  # type: ignore[arg-type]
         _ = self.predicted(1.0)  # Cached results must be made outside the loop.
 
         def shortened(old: _Backtracking) -> _Backtracking:

@@ -11,9 +11,7 @@ from ..graph import Values
 from ..linear import BlockMatrix, Saddle, filled
 from ..rows import Jacobian
 from ..system import Box, System, lagrangian
-from ._constants import SMALL
-
-_MOST_PULL = 4.0  # of the multipliers, in units of the gradient
+from ._constants import SMALL, STRIDE
 
 
 class Point(NamedTuple):
@@ -119,8 +117,8 @@ def _with_safe_multipliers(
         lax.stop_gradient(gain_alone(x, filled(diagonal, SMALL)).sum())
         for x in (unbalanced, point.gradient)
     )
-    is_inflated = (found > _MOST_PULL**2 * needed) & ~is_restoring
-    share = jnp.where(is_inflated, _MOST_PULL * jnp.sqrt(needed / found), 1.0)
+    is_inflated = (found > STRIDE**2 * needed) & ~is_restoring
+    share = jnp.where(is_inflated, STRIDE * jnp.sqrt(needed / found), 1.0)
     split, curvatures = len(system.terms) - len(system.constraints), point.curvatures or ()
     scaled, multipliers, pull = jax.tree.map(
         lambda x: share * x, (curvatures[split:], point.multipliers, pull)

@@ -45,16 +45,14 @@ class Step:
         shaped = _in_region(state, newton, problem.saddle.penalized(zeros), here, problem.room)
         if self.merit is None:
             return shaped.step, None
-        old = problem.multipliers
-        estimates = jnp.where(answer.is_solved, answer.multipliers, old)
         step = jnp.where(self.is_coupled, self.share * answer.step, shaped.step)
-        return step, (1 - self.share) * old + self.share * estimates
+        return step, Merit(problem, answer).multipliers_after(self.share)
 
 
 def _in_region(state: State, newton: Proposal, hessian: BlockMatrix, here: Point, room: Any) -> Any:
     if state.region.radius is None:
         return newton
-    scale = jnp.maximum(state.scale, here.diagonal)
+    scale = state.scale_at(here)
     return dogleg(newton, state.region.radius, hessian, here.gradient, scale, room)
 
 
@@ -62,10 +60,7 @@ def least_squares_step(
     system: System, executor: Executor, state: State, here: Point, wanted: Array | None
 ) -> Step:
     """From (JᵀJ + shift) d = −g. With `wanted` None, it is always taken, and has derivatives."""
-    hessian, scale = (
-        BlockMatrix(system.layout, here.jacobians),
-        jnp.maximum(state.scale, here.diagonal),
-    )
+    hessian, scale = BlockMatrix(system.layout, here.jacobians), state.scale_at(here)
     damping, floor = damping_and_floor(state.region, state.release)
     shift = shift_of(damping, floor, scale, here.diagonal)
 
@@ -107,20 +102,9 @@ def least_squares_step(
 def subproblem_at(
     system: System, executor: Executor, box: Box, state: State, here: Point
 ) -> Subproblem:
-    scale, floor = (
-        jnp.maximum(state.scale, here.diagonal),
-        damping_and_floor(state.region, state.release)[1],
-    )
-    return Subproblem(
-        system,
-        executor,
-        box,
-        here,
-        state.duals,
-        scale,
-        floor,
-        state.outcome.iteration < _EARLY_STEPS,
-    )
+    floor = damping_and_floor(state.region, state.release)[1]
+    is_early, scale = state.outcome.iteration < _EARLY_STEPS, state.scale_at(here)
+    return Subproblem(system, executor, box, here, state.duals, scale, floor, is_early)
 
 
 def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_factor: bool) -> Step:

@@ -8,13 +8,15 @@ from jax import Array
 
 from ..batching import choose
 from ..linear import BlockMatrix
-from ._constants import NEGLIGIBLE_DAMPING, TINY_DAMPING, WELL_PREDICTED
+from ._constants import NEGLIGIBLE_DAMPING, ORDER, TINY_DAMPING, WELL_PREDICTED
 from ._options import Solver
 from ._steps import Dogleg, LevenbergMarquardt
 
 # The least damping in float32. With less, the gradient's rounding would drive a free direction: a
 # whole gauge if nothing anchors the graph, and otherwise at most a local one.
 _LEAST_SINGLE_DAMPING = {True: 1e-10, False: 2e-7}
+# The most that a region grows after a good step (Madsen, Nielsen and Tingleff, 2004).
+_RELAXATION = 3.0
 
 
 class Region(NamedTuple):
@@ -121,15 +123,17 @@ def adapted(
         change = 1.0 - 1.5 * (gain - 0.3)
     else:  # Madsen, Nielsen and Tingleff (2004), algorithm 3.16
         change = 1.0 - (2.0 * jnp.minimum(gain, 1.0) - 1.0) ** 3
-    relaxed = old.damping * jnp.clip(change, 1 / 3, 2.0)
+    relaxed = old.damping * jnp.clip(change, 1 / _RELAXATION, 2.0)
     # Adding the curvature as much again halves the step, so even a tiny λ at once has an effect.
     tightened = old.damping + jnp.where(proposal.ok, (old.growth - 1.0) * proposal.curvature, 0.0)
-    damping = choose(damps, jnp.where(accepted, relaxed, tightened), old.damping / 3)
+    damping = choose(damps, jnp.where(accepted, relaxed, tightened), old.damping / _RELAXATION)
     growth = jnp.where(accepted | ~proposal.ok, 2.0, 2.0 * old.growth)
     if old.radius is None:
         return old._replace(damping=damping, growth=growth)
     # Madsen, Nielsen and Tingleff (2004), algorithm 3.21
-    wider = jnp.maximum(old.radius, jnp.where(gain > WELL_PREDICTED, 9.0 * proposal.length, 0.0))
+    wider = jnp.maximum(
+        old.radius, jnp.where(gain > WELL_PREDICTED, _RELAXATION**2 * proposal.length, 0.0)
+    )
     radius = jnp.where(accepted & (gain > 1 - WELL_PREDICTED), wider, 0.25 * proposal.length)
     return Region(damping, growth, old.floor, jnp.where(proposal.ok, radius, old.radius))
 
@@ -137,4 +141,4 @@ def adapted(
 def floor_after(region: Region, ok: Array, epsilon: float) -> Array:
     """Where a pivot failed, a direction is free to rounding, and would fail again with less."""
     used = jnp.maximum(region.floor, jnp.minimum(region.damping, TINY_DAMPING))
-    return jnp.where(ok, region.floor, jnp.maximum(10.0 * used, 2.0 * epsilon))
+    return jnp.where(ok, region.floor, jnp.maximum(ORDER * used, 2.0 * epsilon))

@@ -9,7 +9,7 @@ from ..arrays import namespace
 from ..graph import Values
 from ..system import System, dtype_of
 from ._options import Solver, Unrolled, step_limit
-from ._point import Model
+from ._point import Model, Point
 from ._region import Region, first_region
 from ._solution import Status
 
@@ -96,6 +96,9 @@ class State(NamedTuple):
     was_released: Any  # since the cost last fell by more than the tolerance
     started: Any  # whether the origin is known
     polishes: Any  # whether to go on, though it has converged
+
+    def scale_at(self, point: Point) -> Any:
+        return jnp.maximum(self.scale, point.diagonal)
 
     @property
     def goes_on(self) -> Any:

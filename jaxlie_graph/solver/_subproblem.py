@@ -18,7 +18,7 @@ from ..arrays import PyTree
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
 from ..linear import Executor, Penalized, Saddle, Shift, Solved, filled, stiffness, symmetric_solve
 from ..system import Box, System
-from ._constants import SMALL, TINY_DAMPING
+from ._constants import SMALL, STRIDE, TINY_DAMPING
 from ._point import Point
 from ._region import divide, shift_of
 from ._state import Duals
@@ -264,11 +264,13 @@ class Subproblem:
     def _shortened(self, search: _Search) -> _Search:
         """Too many wrong entries to swap one at a time: start again, for a shorter step."""
         answer = search.answer
-        is_lost = (2 * search.setbacks > _PATIENCE) & (search.fewest > _PATIENCE) & ~answer.is_solved
+        is_lost = (
+            (2 * search.setbacks > _PATIENCE) & (search.fewest > _PATIENCE) & ~answer.is_solved
+        )
         is_lost &= answer.is_coupled & (answer.damping < 1)
         afresh = search._replace(
             answer=answer._replace(
-                active=self._first_guess, damping=jnp.maximum(4 * answer.damping, SMALL)
+                active=self._first_guess, damping=jnp.maximum(STRIDE * answer.damping, SMALL)
             ),
             fewest=jnp.full_like(search.fewest, np.inf),
         )
@@ -284,7 +286,7 @@ class Subproblem:
 
         # A failed pivot shows negative curvature, and more damping corrects the inertia, as in
         # Wächter and Biegler (2006), algorithm IC. Tiny damping grows in longer strides.
-        more = jnp.maximum(4 * last.damping, jnp.maximum(last.damping, TINY_DAMPING) ** 0.75)
+        more = jnp.maximum(STRIDE * last.damping, jnp.maximum(last.damping, TINY_DAMPING) ** 0.75)
         failed = last._replace(damping=jnp.where(last.is_coupled, more, last.damping), ok=ok)
         new = choose(ok & old.going, new, old._replace(answer=choose(old.going, failed, last)))
         most = jnp.where(new.answer.is_coupled, _MOST_GUESSES, self._most_guesses_of_bounds)

@@ -203,18 +203,15 @@ class System:
         """The part of each entry that violates its constraint, with its sign."""
         return jnp.where(self.is_equality, functions, jnp.maximum(functions, 0.0))
 
-    def array_unknowns(self, values: Values) -> Array:
-        """Which entries of a vector belong to plain arrays, and not to manifolds."""
+    def array_entries(self, values: Values) -> dict[str, np.ndarray]:
+        """For each variable, which entries of a row's tangent belong to plain arrays."""
 
-        def of(name: str, count: int) -> Array:
-            row = [
-                np.full(tangent_size(x), not is_manifold(x)) for x in parts(one_row(values[name]))
-            ]
-            return jnp.broadcast_to(np.concatenate(row), (count, sum(map(len, row))))
+        def of(row: Any) -> np.ndarray:
+            return np.concatenate(
+                [np.full(tangent_size(x), not is_manifold(x)) for x in parts(row)]
+            )
 
-        return self.layout.join(
-            [of(name, n) for name, (n, _) in zip(self.names, self.shapes, strict=True)]
-        )
+        return {name: of(one_row(values[name])) for name in self.names}
 
     @property
     def points(self) -> set[str]:

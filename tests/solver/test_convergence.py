@@ -103,7 +103,7 @@ def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
     # XLA may round two programs differently, which near a singularity decides a few members.
     assert abs(int(converged.sum()) - int(bounded[0].sum())) <= (0 if backend == "native" else 18)
     theirs = minpacks_rate(bearing_errors, starts[:150], bearings[:150], is_flat_for_the_last_pose)
-    assert converged.mean() > 0.4 and converged[:150].mean() > 0.6 * theirs
+    assert min(converged.mean(), converged[:150].mean()) >= theirs > 0.7
     assert all(map(is_flat_for_the_last_pose, ends[converged].astype(float), bearings[converged]))
     differs = bounded[0] & np.any(bounded[1] != ends, axis=1)
     assert all(map(is_flat_for_the_last_pose, bounded[1][differs].astype(float), bearings[differs]))
@@ -137,7 +137,8 @@ def test_random_curves_end_at_stationary_points_and_never_above_their_best(solve
     assert not np.any(falls > 1e-14)
     theirs = minpacks_rate(functools.partial(errors, xp=np), starts, ys, has_gentle_slopes)
     bounded = jax.jit(jax.vmap(functools.partial(solve, is_bounded=True)))(starts, ys)
-    assert found.converged.mean() > max(0.75, 0.9 * theirs)
+    # Rounding decides a few of these starts, for either solver.
+    assert theirs > 0.75 and found.converged.sum() >= theirs * len(starts) - 4
     assert bounded.converged.sum() == found.converged.sum()
     assert np.abs(slopes * ends / costs[:, None])[found.converged].max() < 0.1
 
