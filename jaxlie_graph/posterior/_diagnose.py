@@ -159,7 +159,11 @@ def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
 
 
 def anchor(graph: Graph, values: Values) -> Graph:
-    """The graph with the first pose fixed in each component that has no fixed variable or prior."""
+    """The graph with the first pose fixed in each component that has no fixed variable or prior.
+
+    A row of an inequality or a bound counts only if it is active at these values. If they are
+    traced, that is not known, and every such row counts.
+    """
     bind(graph, values)
     links = Connectivity.of(without_idle_rows(graph, values), values)
     candidate = links.touched & ~links.anchored

@@ -37,7 +37,7 @@ def information(system: System, values: Values) -> Information:
 
     pinned, weights = None, lax.stop_gradient(saddle.weights())
     if box is not None:
-        pinned = (box.position(values) <= box.lower) | (box.position(values) >= box.upper)
+        pinned = ~box.is_inside(values)
     if system.constraints:
         spread = jnp.where(weights > 0, lax.rsqrt(jnp.where(weights > 0, weights, 1.0)), 0.0)
         reach = saddle.reaches(system.magnitudes(values)) + spread

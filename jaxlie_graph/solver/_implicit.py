@@ -62,7 +62,7 @@ def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) ->
     sound_dots = only_where(sound, (system_dot, held))
     active, free, box = system.is_equality | (multipliers > 0), None, system.box(dtype)
     if system.limits:
-        free = (box.lower < box.position(values)) & (box.position(values) < box.upper)
+        free = box.is_inside(values)
 
     def conditions(system: System, values: Values) -> tuple[Array, Array]:
         at = within_bounds(system, values)

@@ -28,7 +28,7 @@ from ._constants import (
 )
 from ._point import Model, Point, gain_alone
 from ._propose import Step
-from ._region import Proposal
+from ._region import Proposal, divide
 from ._state import State
 
 # A column this many times heavier than at the start is taken for a singularity's, and its weight
@@ -103,7 +103,10 @@ class Trial:
         noise = jnp.minimum(full, jnp.maximum(tamed, self._eps * origin.level))
         if self.step.merit is None:
             return noise
-        return jnp.where(self.step.is_coupled, full + self.step.merit.noise, noise)
+        # The constraints' weights remember an earlier diagonal, which may have faded since.
+        now, lately = self.here.diagonal.sum(), self.step.merit.problem.scale.sum()
+        share = jnp.where(now < lately, divide(now, lately), 1.0)
+        return jnp.where(self.step.is_coupled, full + share * self.step.merit.noise, noise)
 
     @property
     def _most_noise(self) -> Array:
@@ -228,13 +231,16 @@ class Trial:
         return float(max(self.tolerance**0.5, SMALL))
 
     @functools.cached_property
+    def _negligible_step(self) -> Array:
+        return self.tolerance * jnp.minimum(self._sizes, 1.0) + self._eps * self.here.sizes
+
+    @functools.cached_property
     def _is_negligible(self) -> Any:
         """MINPACK's test of the step's length, for an energy may have no `level` at its minimum."""
         if self.step.merit is None:
             return np.False_
-        within = self.tolerance * jnp.minimum(self._sizes, 1.0) + self._eps * self.here.sizes
         diagonal, step = self.step.merit.problem.metric, self.step.merit.answer.step
-        length, limit = (jnp.sum(diagonal * x * x) for x in (step, within))
+        length, limit = (jnp.sum(diagonal * x * x) for x in (step, self._negligible_step))
         return self.step.is_coupled & (length <= limit)
 
     def has_settled(self, accepted: Array) -> Array:
@@ -268,7 +274,11 @@ class Trial:
         if self.step.merit is None:
             return is_shown
         left = gain_alone(self.gradient, self.here.diagonal).sum()
-        return is_shown | (self.step.is_coupled & (left <= self._most_noise))
+        # A step that rounding has spoilt promises little too. The gradient shows that.
+        negligible = jnp.sum(self.here.diagonal * (ORDER * self._negligible_step) ** 2)
+        is_borne_out = left <= self._slope_tolerance * self.here.level + negligible
+        is_proven = (is_shown & is_borne_out) | (left <= self._most_noise)
+        return jnp.where(self.step.is_coupled, is_proven, is_shown)
 
     @property
     def _model_promises_little(self) -> Array:

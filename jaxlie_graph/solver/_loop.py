@@ -137,9 +137,9 @@ class _Loop:
     # The last step reuses the factor at hand: the chord method (Kelley, 2003, chapter 2).
 
     def _has_chords(self, here: Point) -> bool:
-        # Off the kernel, compiling a second substitution through sparse Jacobians takes longer
-        # than many of the factorisations that it would save.
-        is_cheap = self.system.kernel or not _is_mostly_sparse(here)
+        # With wide rows, a factor that outlives the next linearisation adds much to the memory, and
+        # off the kernel, a second substitution takes long to compile.
+        is_cheap = not _is_mostly_sparse(here)
         may_be_idle = not self.system.has_energy and not self.system.is_equality.any()
         return is_cheap and may_be_idle and not wants_every_digit(self.solver)
 

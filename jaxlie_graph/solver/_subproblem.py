@@ -212,7 +212,8 @@ class Subproblem:
             violations.append((entries - self.rounding) * weight)
             pushes.append(jnp.where(self.system.is_equality, jnp.inf, multipliers / weight))
         blur = self._eps**0.5 * jnp.abs(step) + self._eps * self.here.sizes
-        margin = jnp.max(blur * unit)
+        # At a degenerate vertex with values of zero, only the forces have any rounding.
+        margin = jnp.max(blur * unit + self._eps * jnp.abs(self.here.gradient) / unit)
         return jnp.where(active, -jnp.concatenate(pushes), jnp.concatenate(violations)) - margin
 
     def _is_sound(self, kkt: Penalized, found: Solved) -> Array:

@@ -96,6 +96,11 @@ class Box:
         exact = jnp.where(step <= down, self.lower, jnp.where(step >= up, self.upper, inside))
         return self.placed(after, x - lax.stop_gradient(x) + lax.stop_gradient(exact))
 
+    def is_inside(self, values: Values) -> Array:
+        """Which unknowns are neither on a bound nor beyond one."""
+        x = self.position(values)
+        return (self.lower < x) & (x < self.upper)
+
     def holds(self, values: Values, gradient: Array) -> Array:
         """Which unknowns lie on a bound that the gradient presses them against."""
         x = self.position(values)

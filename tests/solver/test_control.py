@@ -117,3 +117,23 @@ def test_an_unstable_linear_system_takes_a_step_or_two(backend, is_double):
         expected,
         atol=np.abs(expected).max() * (1e-7 if is_double else 1e-3),
     )
+
+
+@pytest.mark.slow
+def test_a_long_path_that_touches_hundreds_of_obstacles():
+    """Pinned between its ends, it buckles, and a long step's active set does not settle."""
+    pose, control, steps = jg.Var("pose"), jg.Var("control"), 5000
+    k, cruise = np.arange(steps), np.tile([1.0, 0.0], (steps, 1))
+    centres = np.column_stack([6.0 * (k // 20) + 3, 0.6 * (-1.0) ** (k // 20)])
+    rows = [
+        jg.prior(control[k], cruise),
+        jg.Equality(
+            lambda a, u, b: a.local(b) - 0.3 * jnp.array([u[0], 0.0, u[1]]),
+            [pose[k], control[k], pose[k + 1]],
+        ),
+        jg.Inequality(lambda a, c: 0.9 - jnp.linalg.norm(a.translation() - c), [pose[k]], centres),
+        jg.bounds(control[k], [0.0, -0.8], [2.0, 0.8]),
+    ]
+    start = {"pose": jg.SE2.from_xy_theta(0.3 * np.arange(steps + 1), 0.0, 0.0), "control": cruise}
+    solution = jg.solve(jg.Graph(rows, [pose[[0, steps]]]), start).check()
+    assert solution.iterations <= 50

@@ -245,3 +245,33 @@ def test_bounds_alone_and_on_a_variable_that_no_factor_has():
         solution = jg.solve(jg.Graph([limits, *more]), start, lm("xla")).check()
         close(solution.values["x"], [[1, 0]])
     assert jg.solve(jg.Graph([limits], [x]), start, lm("xla")).status is jg.Status.INFEASIBLE
+
+
+def test_a_degenerate_vertex_at_the_origin():
+    """Three constraints meet there, in two unknowns. It is a variant of CUTEst's ZECEVIC4."""
+
+    def cost(v):
+        return 6 * v[0] ** 2 + v[1] ** 2 - 60 * v[0] - 8 * v[1]
+
+    rows = [
+        jg.Energy(cost, [x[0]]),
+        jg.Inequality(lambda v: v[0] + v[1] - v[0] * v[1], [x[0]]),
+        jg.bounds(x[0], 0, 10),
+    ]
+    solution = jg.solve(jg.Graph(rows), {"x": [[0.1, -0.1]]}, lm()).check()
+    close(solution.values["x"], [[0, 0]])
+    assert solution.iterations < 5
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_energy_with_no_floor_never_converges(dtype):
+    def solve(start):
+        rows = [
+            jg.Energy(lambda v: -v[-1], [x[0]]),
+            jg.Inequality(lambda v: jnp.r_[v[-1] - v[:-1]], [x[0]]),
+        ]
+        return jg.solve(jg.Graph(rows), {"x": start[None]}, lm())
+
+    starts = 10 * np.random.default_rng(0).normal(size=(200, 8)).astype(dtype)
+    found = jax.jit(jax.vmap(solve))(starts)
+    assert not found.converged.any() and np.all(found.cost < -1e6)
