@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from .messages import type_name
 
@@ -122,9 +124,15 @@ def transpose(matrix: Any) -> Any:
     return matrix.swapaxes(-1, -2)
 
 
+_probe_p = Primitive("is_staging")
+_probe_p.def_impl(lambda: False)
+_probe_p.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe_p, mlir.lower_fun(lambda: np.True_, multiple_results=False))
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on concrete arrays."""
-    return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
+    return isinstance(_probe_p.bind(), jax.core.Tracer)
 
 
 def namespace(tree: PyTree) -> Any:

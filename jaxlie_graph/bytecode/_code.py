@@ -17,8 +17,8 @@ Operation = enum.IntEnum(
     "Operation",
     "ENTER KEEP REPEAT LEAVE HANDLER COPY CONVERT SELECT PLUS MINUS TIMES OVER LARGER SMALLER "
     "POWER NEGATIVE ABSOLUTE SQUARE_ROOT EXPONENTIAL LOGARITHM IS_FINITE BOTH EITHER EQUALS "
-    "DIFFERS BELOW AT_MOST TOTAL LARGEST SMALLEST GATHER SCATTER SCATTER_ADD SCATTER_LARGER "
-    "SCATTER_SMALLER",
+    "DIFFERS BELOW AT_MOST TOTAL DOT COUNT LARGEST SMALLEST GATHER SCATTER SCATTER_ADD "
+    "SCATTER_LARGER SCATTER_SMALLER",
     start=0,
 )
 TYPES = tuple(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
@@ -131,6 +131,10 @@ class Builder:
             return []
         found = [operand.reshaped(x.with_axes(axes).shape) for operand in operands]
         return [view.broadcast(x.shape, axes) for view in found if view] if all(found) else []
+
+    def flags_behind(self, x: View) -> View | None:
+        """Those that it was converted from, if any."""
+        return next((y for y in self.operands_of(x, Operation.CONVERT) if y.dtype == BOOL), None)
 
     def unnegated(self, flags: View) -> View | None:
         """What they are the negation of, if that is known."""

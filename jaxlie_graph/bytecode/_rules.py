@@ -99,7 +99,7 @@ def _convert(code: Builder, result: Any, x: View, **_: Any) -> View:
     if x.scalar is not None:
         with np.errstate(over="ignore"):
             return code.constant(x.scalar.astype(result.dtype), result.dtype).broadcast(x.shape)
-    return code.each(Operation.CONVERT, result.dtype, x)
+    return code.each(Operation.CONVERT, result.dtype, code.flags_behind(x) or x)
 
 
 def _reciprocal(code: Builder, result: Any, x: View) -> View:
@@ -129,18 +129,25 @@ def _reduce(name: str, code: Builder, result: Any, x: View, *, axes: Any, **_: A
     _require(kinds, x)
     if not x.size:
         return code.constant(neutral, x.dtype).broadcast(result.shape)
-    kept = [k for k in range(len(x.shape)) if k not in axes]
-    lines = code.reshaped(x.with_axes([*kept, *axes]), (*result.shape, x.size // result.size))
-    if lines.shape[-1] == 1:
-        return lines.with_axes(range(len(kept)))
-    lines = lines if lines.strides[-1] else code.copied(lines)
+    kept, terms = [k for k in range(len(x.shape)) if k not in axes], [x]
+    if operation == Operation.TOTAL and x.size > result.size:
+        if factors := code.operands_of(x, Operation.TIMES):
+            operation, terms = Operation.DOT, factors
+        elif flags := code.flags_behind(x):
+            operation, terms = Operation.COUNT, [flags]
+    shape = (*result.shape, x.size // result.size)
+    lines = [code.reshaped(term.with_axes([*kept, *axes]), shape) for term in terms]
+    if shape[-1] == 1:
+        return lines[0].with_axes(range(len(kept)))
+    if not any(line.strides[-1] for line in lines):  # the kernel refuses a loop that reads nothing new
+        lines[0] = code.copied(lines[0])
 
     def make(new: Callable[..., View]) -> View:
         found = new(x.dtype, result.shape)
-        code.write(operation, found.broadcast(lines.shape, range(len(kept))), lines)
+        code.write(operation, found.broadcast(shape, range(len(kept))), *lines)
         return found
 
-    return code.once(operation, [lines], make)
+    return code.once((operation, x.dtype), lines, make)
 
 
 def _dot(code: Builder, result: Any, a: View, b: View, *, dimension_numbers: Any, **_: Any) -> View:

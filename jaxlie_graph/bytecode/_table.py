@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._code import TYPES, Builder, Instruction, Operation, UnsupportedError
+from ._code import BOOL, TYPES, Builder, Instruction, Operation, UnsupportedError
 from ._memory import Slot, enclosing_blocks, place, slots_of, without_dead_code
 from ._translate import translate
 from ._views import Buffer, View, merged_axes
@@ -152,8 +152,8 @@ class _Writer:
             raise UnsupportedError(f"an array of {len(axes)} axes")
         member_axis = max(len(axes) - 1, 0)
         axes = axes[::-1] + [(1, ())] * (2 - len(axes))
-        is_by_result = i.operation == Operation.CONVERT or i.operation >= Operation.GATHER
-        types = views[0 if is_by_result else -1].dtype, views[-1].dtype
+        result, last = views[0].dtype, views[-1].dtype
+        types = last if result == BOOL and i.is_elementwise else result, last
         words = [*map(TYPES.index, types), len(axes), member_axis, *(length for length, _ in axes)]
         for _, steps in axes:
             words += [*steps, *[0] * (_MOST_OPERANDS - len(steps))]

@@ -74,8 +74,7 @@ def _cond(code: Builder, eqn: Any, operands: list[View]) -> list[View]:
     if index.scalar is not None:
         return translate(code, branches[int(index.scalar)], given)
     results = [code.buffer(x.aval.dtype, x.aval.shape, varies=True) for x in eqn.outvars]
-    converted = [x for x in code.operands_of(index, Operation.CONVERT) if x.dtype == BOOL]
-    index = converted[0] if converted and len(branches) == 2 else index
+    index = (len(branches) == 2 and code.flags_behind(index)) or index
     for k, branch in enumerate(branches):
         flag = code.each(Operation.EQUALS, BOOL, index, code.constant(k, index.dtype))
         flag = index if index.dtype == BOOL and k else flag

@@ -135,6 +135,8 @@ def _unchanged(graph: Graph, values: Values, solver: Solver) -> Solution:
 
 
 def finish(lowered: Lowered, given: Values, found: Found) -> Solution:
+    # First, while an eager solve is still running.
+    notes = {"rows": where_rows_run(lowered), "constraints": lowered.constraint_names}
     outcome, rows = found.outcome, by_constraint(lowered.blocks, found.constraints, lowered.dtype)
     return Solution(
         values=restore(lowered, given, outcome.values),
@@ -147,7 +149,7 @@ def finish(lowered: Lowered, given: Values, found: Found) -> Solution:
         _backend=found.backend,
         _backends=tuple(executor.name for executor in lowered.system.executors),
         _constraint_rows=rows if lowered.blocks else None,
-        _notes={"rows": where_rows_run(lowered), "constraints": lowered.constraint_names},
+        _notes=notes,
         _ending=(outcome.gradient_norm, outcome.damping, outcome.is_rounded),
     )
 

@@ -18,7 +18,7 @@ enum Operation : int64_t {
   kNegative, kAbsolute, kSquareRoot, kExponential, kLogarithm, kIsFinite,
   kBoth, kEither, kEquals, kDiffers, kBelow, kAtMost,
   // Along the inner axis.
-  kTotal, kLargest, kSmallest,
+  kTotal, kDot, kCount, kLargest, kSmallest,
   // Windows of bytes, at the places that indices name.
   kGather, kScatter, kScatterAdd, kScatterLarger, kScatterSmaller,
   kOperations

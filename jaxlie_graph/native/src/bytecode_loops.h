@@ -138,24 +138,43 @@ void select(const Plane& p, char* const* at, int64_t inner, int64_t outer) {
   }
 }
 
-// With partial results of type S.
-template <class F, class T, class S>
+// Of one operand, or of the products of two. The partial results are of type S.
+template <class F, class T, class S, bool kOfProducts = false>
 void reduce(const Plane& p, char* const* at, int64_t inner, int64_t outer) {
   constexpr int N = (sizeof(S) == 1 ? 16 : kVectorBytes) / sizeof(S);
-  const int64_t step = p.step[0][1];
+  const int64_t a = p.step[0][1], b = p.step[0][2];
+  const bool is_in_order = a == sizeof(T) && (!kOfProducts || b == sizeof(T));
   for (int64_t j = 0; j < outer; ++j) {
-    char* from = at[1] + j * p.step[1][1];
-    S found = element<T>(from);
+    const char *x = at[1] + j * p.step[1][1], *y = at[2] + j * p.step[1][2];
+    const auto term = [&](auto like, int64_t k) __attribute__((always_inline)) {
+      const auto first = load<decltype(like)>(x + k * a);
+      if constexpr (kOfProducts) return first * load<decltype(like)>(y + k * b);
+      else return first;
+    };
+    S found = term(T{}, 0);
     int64_t i = 1;
-    if (inner >= 2 * N && step == sizeof(T)) {
-      const auto take = [&](int64_t k) { return __builtin_convertvector(load<Lanes<T, N>>(from + k * sizeof(T)), Lanes<S, N>); };
+    if (inner >= 2 * N && is_in_order) {
+      const auto take = [&](int64_t k) { return __builtin_convertvector(term(Lanes<T, N>{}, k), Lanes<S, N>); };
       Lanes<S, N> even = take(0), odd = take(N);
       for (i = 2 * N; i + 2 * N <= inner; i += 2 * N) even = F::of(even, take(i), 0), odd = F::of(odd, take(i + N), 0);
       if (i + N <= inner) even = F::of(even, take(i), 0), i += N;
       even = F::of(even, odd, 0), found = even[0];
       JG_UNROLL for (int k = 1; k < N; ++k) found = F::of(found, S(even[k]), 0);
     }
-    for (; i < inner; ++i) found = F::of(found, S(element<T>(from + i * step)), 0);
+    for (; i < inner; ++i) found = F::of(found, S(term(T{}, i)), 0);
+    element<T>(at[0] + j * p.step[1][0]) = T(found);
+  }
+}
+
+// The flags that are set, eight at a time.
+template <class T>
+void count(const Plane& p, char* const* at, int64_t inner, int64_t outer) {
+  const int64_t step = p.step[0][1];
+  for (int64_t j = 0; j < outer; ++j) {
+    const char* flags = at[1] + j * p.step[1][1];
+    int64_t found = 0, i = 0;
+    for (; step == 1 && i + 8 <= inner; i += 8) found += load<uint64_t>(flags + i) * 0x0101010101010101 >> 56;
+    for (; i < inner; ++i) found += flags[i * step];
     element<T>(at[0] + j * p.step[1][0]) = T(found);
   }
 }
@@ -276,6 +295,8 @@ Loop real_loop(int64_t operation, Type other) {
     case kLogarithm: return kSeldomUnary<Logarithm, T, T>;
     case kIsFinite: return kUnary<IsFinite, Flag, T>;
     case kTotal: return kReduction<Plus, T, double>;
+    case kDot: return {reduce<Plus, T, double, true>, 3, {sizeof(T), sizeof(T), sizeof(T)}};
+    case kCount: return {count<T>, 2, {sizeof(T), 1}};
     case kLargest: return kReduction<Larger, T>;
     case kSmallest: return kReduction<Smaller, T>;
     case kScatterAdd: return {windows<Plus, T, false>, 3, {sizeof(T), sizeof(T), sizeof(Index)}};
@@ -285,7 +306,7 @@ Loop real_loop(int64_t operation, Type other) {
   }
 }
 
-// `type` is that of the last operand, or of the result if that is converted from `other`.
+// `type` is that of the result, unless that is of flags; `other` is that of the last operand.
 Loop find_loop(int64_t operation, Type type, Type other) {
   switch (type) {
     case kBool: return flag_loop(operation);

@@ -9,6 +9,23 @@
 namespace jg {
 namespace {
 
+// A vector of float64 from `at` on, with zeros for what lies past the end of the array.
+template <class T>
+JG_INLINE Simd<double>::Vector load_widened(const T* at, const void* end) {
+  constexpr int lanes = Simd<double>::lanes;
+  typedef T Narrow __attribute__((vector_size(lanes * sizeof(T))));
+  Narrow found = {};
+  const int64_t left = static_cast<const T*>(end) - at;
+  if (__builtin_expect(left >= lanes, true)) __builtin_memcpy(&found, at, sizeof found);
+  else for (int k = 0; k < left; ++k) found[k] = at[k];
+  return __builtin_convertvector(found, Simd<double>::Vector);
+}
+
+template <class T>
+JG_INLINE void widen(const T* data, int64_t count, const void* end, double* spare) {
+  for (int64_t k = 0; k < count; k += Simd<double>::lanes) Simd<double>::store(spare + k, load_widened(data + k, end));
+}
+
 // One row's Jacobian in float64, with room to read whole vectors past its end.
 template <class T>
 JG_INLINE const double* widened(const Rowwise& rows, Index row, double* spare) {
@@ -16,7 +33,7 @@ JG_INLINE const double* widened(const Rowwise& rows, Index row, double* spare) {
   const T* data = static_cast<const T*>(rows.data) + row * count;
   if constexpr (sizeof(T) == sizeof(double))
     if (static_cast<const T*>(rows.end) - data >= count + kSlack) return data;
-  for (int64_t k = 0; k < count; ++k) spare[k] = data[k];
+  widen(data, count, rows.end, spare);
   return spare;
 }
 
@@ -36,7 +53,7 @@ void assemble_sparse(const Term& term, Index row, const Index* blocks, Index own
         work.columns[n_columns++] = {from + j, int64_t{run[1] + j} * ld};
     }
     if (n_columns) {
-      for (Index k = 0; k < height * width; ++k) work.numbers[k] = data[k];
+      widen(data, height * width, term.jacobians.end, work.numbers);
       accumulate<double>({work.numbers, width, work.numbers, width, height, target, 1}, work.chunks,
                          n_chunks, work.columns, n_columns);
     }
@@ -88,6 +105,24 @@ void assemble_bordered(const Plan& p, const Term& term, Index t, Index row, cons
   }
 }
 
+// In the order of elimination, rows lie all over their arrays, where the processor foresees nothing.
+template <class T>
+JG_INLINE void prefetch_row(const Plan& p, const Term* terms, Index incidence) {
+  constexpr int64_t kLine = 64, kMostBytes = 1024;
+  if (incidence >= p.incidence_start[p.blocks]) return;
+  const Index entry = p.incidences[incidence];
+  Index t = 0;
+  while (entry >= p.term_start[t + 1]) ++t;
+  const int64_t row = uint32_t(entry - p.term_start[t]) / uint32_t(p.slot_start[t + 1] - p.slot_start[t]);
+  __builtin_prefetch(p.slot_blocks + entry);
+  for (int part = 0; part < 2; ++part) {
+    const Rowwise& rows = part ? terms[t].elements : terms[t].jacobians;
+    const int64_t bytes = rows.data ? sizeof(T) * rows.height * rows.width : 0;
+    for (int64_t k = 0; k < bytes && k < kMostBytes; k += kLine)
+      __builtin_prefetch(static_cast<const char*>(rows.data) + row * bytes + k);
+  }
+}
+
 // Add the lower triangle of every row's contribution to the columns of one block.
 template <class T>
 void assemble(const Plan& p, const Term* terms, Index block, double* panel, Index ld,
@@ -96,6 +131,7 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
   double* target = panel + int64_t{work.place[block]} * ld;
   Index t = 0, cornered_term = -1, cornered_row = 0;  // the row with which a corner is added
   for (Index e = p.incidence_start[block]; e < p.incidence_start[block + 1]; ++e) {
+    if (p.parallel) prefetch_row<T>(p, terms, e + 8);
     const Index entry = p.incidences[e];
     while (entry >= p.term_start[t + 1]) ++t;
     const Index slots = p.slot_start[t + 1] - p.slot_start[t];
@@ -115,10 +151,16 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
       assemble_bordered<T>(p, terms[t], t, row, blocks, own_slot, row == cornered_row, target, ld, work);
     } else if (terms[t].elements.data) {
       const T* data = static_cast<const T*>(terms[t].elements.data) + int64_t{row} * width * width;
-      for (Index j = 0; j < size; ++j)
-        for (const Chunk* c = work.chunks; c < work.chunks + n; ++c)
-          for (Index i = 0; i < c->count; ++i)
-            target[int64_t{j} * ld + c->to + i] += data[(own + j) * width + c->from + i];
+      using S = Simd<double>;
+      const void* const end = terms[t].elements.end;
+      for (Index k = 0; k < n; ++k) {
+        const Chunk chunk = work.chunks[k];
+        for (int64_t j = 0; j < size; ++j) {
+          double* at = target + j * ld + chunk.to;
+          const auto old = S::load(at);
+          S::store(at, S::head(chunk.count, old + load_widened(data + (own + j) * width + chunk.from, end), old));
+        }
+      }
     }
     if (terms[t].structure) {
       assemble_sparse<T>(terms[t], row, blocks, own_slot, target, ld, work);
