@@ -51,6 +51,7 @@ class Block:
     is_loop: bool = False
     code: list[Instruction] = dataclasses.field(default_factory=list)
     known: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    flag: Buffer | None = None  # that is set for all members that get past its test
 
 
 class Builder:
@@ -84,6 +85,17 @@ class Builder:
         yield self.blocks[-1]
         inner = [Instruction(Operation.ENTER, words=[is_loop]), *self.blocks.pop().code]
         self.blocks[-1].code += [*inner, Instruction(Operation.LEAVE)]
+
+    def keep(self, flag: View) -> Instruction:
+        """The members whose flag is not set leave the block here."""
+        block = self.blocks[-1]
+        block.code.append(Instruction(Operation.KEEP, operands=[flag]))
+        block.flag = flag.buffer if flag.buffer.size == 1 else None
+        return block.code[-1]
+
+    def as_known(self, x: View) -> View:
+        is_set = x.dtype == BOOL and any(x.buffer is block.flag for block in self.blocks)
+        return self.constant(True, BOOL).broadcast(x.shape) if is_set else x
 
     def once(self, key: Hashable, operands: Sequence[View], make: Callable[..., Any]) -> Any:
         """`make(new)`, where `new(dtype, shape)` gives a result, unless it was made before.

@@ -37,6 +37,7 @@ _ELEMENTWISE = {
     "lt": (Operation.BELOW, "if"),
     "le": (Operation.AT_MOST, "if"),
 }
+_FOLDED = {"add": np.add, "mul": np.multiply, "eq": np.equal, "ne": np.not_equal, "lt": np.less}
 # Each with its result for no elements.
 _REDUCTIONS = {
     "reduce_sum": (Operation.TOTAL, "f", 0),
@@ -58,6 +59,12 @@ def _elementwise(name: str, code: Builder, result: Any, *operands: View, **_: An
     _require(kinds, *operands)
     if result.dtype not in (BOOL, operands[0].dtype):
         raise UnsupportedError(f"into {result.dtype}")
+    known = [x.scalar for x in operands]
+    if name in _FOLDED and all(x is not None for x in known):
+        with np.errstate(all="ignore"):
+            return code.constant(_FOLDED[name](*known), result.dtype).broadcast(result.shape)
+    if name == "add" and known[0] == 0:
+        return operands[1].broadcast(result.shape)
     return code.each(operation, result.dtype, *operands)
 
 

@@ -1,7 +1,7 @@
 """Functions of one row: their Jacobians, and their `vmap`, which a CPU runs as a tape."""
 
 from ._jacobian import Slice, forward, is_wide, jacobian, reverse
-from ._jaxprs import body_of, interpret, pruned
+from ._jaxprs import body_of, interpret, primitives_in, pruned
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
 from ._modes import NoDerivativeError, first_result, is_opaque
 from ._primitive import tape_call, vmapped
@@ -46,6 +46,7 @@ __all__ = [
     "only_columns",
     "only_entries",
     "picked",
+    "primitives_in",
     "pruned",
     "reverse",
     "scaled_entries",
