@@ -15,10 +15,10 @@ from ._views import Buffer, Shape, View
 # As in native/src/bytecode.h and kernel.h.
 Operation = enum.IntEnum(
     "Operation",
-    "ENTER KEEP REPEAT LEAVE HANDLER COPY CONVERT SELECT PLUS MINUS TIMES OVER LARGER SMALLER "
-    "POWER NEGATIVE ABSOLUTE SQUARE_ROOT EXPONENTIAL LOGARITHM IS_FINITE BOTH EITHER EQUALS "
-    "DIFFERS BELOW AT_MOST TOTAL DOT COUNT LARGEST SMALLEST GATHER SCATTER SCATTER_ADD "
-    "SCATTER_LARGER SCATTER_SMALLER",
+    "ENTER KEEP REPEAT LEAVE STRIPS HANDLER COPY CONVERT SELECT PLUS MINUS TIMES OVER LARGER "
+    "SMALLER POWER NEGATIVE ABSOLUTE SQUARE_ROOT EXPONENTIAL LOGARITHM IS_FINITE BOTH EITHER "
+    "EQUALS DIFFERS BELOW AT_MOST TOTAL DOT COUNT LARGEST SMALLEST GATHER SCATTER "
+    "SCATTER_ADD SCATTER_LARGER SCATTER_SMALLER",
     start=0,
 )
 TYPES = tuple(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
@@ -42,6 +42,10 @@ class Instruction:
     @property
     def is_elementwise(self) -> bool:
         return Operation.COPY <= self.operation <= Operation.AT_MOST
+
+    @property
+    def is_reduction(self) -> bool:
+        return Operation.TOTAL <= self.operation <= Operation.SMALLEST
 
 
 @dataclasses.dataclass(eq=False)

@@ -7,11 +7,13 @@ are then placed from the largest down (Pisarchyk and Lee, 2020, "greedy by size"
 
 import collections
 import dataclasses
+import enum
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ._code import Instruction, Operation
+from ._strips import STRIP
 from ._views import Buffer, View
 
 _LINE = 64  # bytes of the cache
@@ -51,18 +53,39 @@ def enclosing_blocks(code: Sequence[Instruction]) -> list[tuple[range, ...]]:
     return found
 
 
+def fused_ranges(code: Sequence[Instruction]) -> list[range]:
+    """For each instruction, the places of all that share strips with it, or only its own."""
+    found: list[range] = []
+    for k, instruction in enumerate(code):
+        count = 1 + instruction.words[1] if instruction.operation == Operation.STRIPS else 1
+        found += [range(k, k + count)] * count * (len(found) == k)
+    return found
+
+
+class Pool(enum.Enum):
+    SHARED = enum.auto()  # by the members of a group
+    OWN = enum.auto()  # to each member
+    STRIPS = enum.auto()  # of each thread
+
+
 @dataclasses.dataclass(eq=False)
 class Slot:
     """Memory that one buffer after another uses."""
 
     buffers: list[Buffer]
     live: int  # a set of bits: 2k while instruction k reads, and 2k + 1 while it writes
+    span: tuple[int, int] = (0, 0)  # from its first instruction to after its last
     offset: int = 0  # in bytes
 
     @property
-    def span(self) -> tuple[int, int]:
-        """From its first instruction to after its last."""
-        return ((self.live & -self.live).bit_length() - 1) // 2, (self.live.bit_length() + 1) // 2
+    def pool(self) -> Pool:
+        first = self.buffers[0]
+        return Pool.STRIPS if first.is_in_strips else Pool.OWN if first.varies else Pool.SHARED
+
+    @property
+    def nbytes(self) -> int:
+        first = self.buffers[0]
+        return STRIP * first.dtype.itemsize if first.is_in_strips else first.nbytes
 
 
 def _may_overwrite(instruction: Instruction, x: View) -> bool:
@@ -70,7 +93,7 @@ def _may_overwrite(instruction: Instruction, x: View) -> bool:
     return instruction.is_elementwise and x.is_whole and x[1:] == instruction.results[0][1:]
 
 
-def _live_sets(code: Sequence[Instruction]) -> dict[Buffer, int]:
+def _live_sets(code: Sequence[Instruction], fused: Sequence[range]) -> dict[Buffer, int]:
     live: dict[Buffer, int] = collections.defaultdict(int)
     written: dict[Buffer, int] = {}  # the bit at which its present value began
     tests = {i: k for k, i in enumerate(code) if i.operation == Operation.KEEP}
@@ -86,10 +109,12 @@ def _live_sets(code: Sequence[Instruction]) -> dict[Buffer, int]:
             # What a loop reads from outside must last for all of its trips.
             later = [loop for loop in loops if 2 * loop.start > written[x.buffer]]
             later = later[1:] if later and tests.get(x.buffer.carried_by, -1) in later[0] else later
-            extend(
-                x.buffer,
-                2 * later[0].stop - 1 if later else 2 * k + 1 - _may_overwrite(instruction, x),
-            )
+            if later:
+                extend(x.buffer, 2 * later[0].stop - 1)
+            elif _may_overwrite(instruction, x):
+                extend(x.buffer, 2 * k)
+            else:  # a later strip may still need what is not read in step with it
+                extend(x.buffer, 2 * k + 1 if x.is_whole and x.size > 1 else 2 * fused[k].stop - 1)
         for x in instruction.results:
             if x.buffer.is_outside:
                 continue
@@ -113,21 +138,26 @@ def _worth_sharing(code: Sequence[Instruction]) -> Iterator[tuple[View, View]]:
 
 
 def slots_of(code: Sequence[Instruction]) -> dict[Buffer, Slot]:
-    slots = {buffer: Slot([buffer], live) for buffer, live in _live_sets(code).items()}
+    fused = fused_ranges(code)
+    slots = {buffer: Slot([buffer], live) for buffer, live in _live_sets(code, fused).items()}
     for result, operand in _worth_sharing(code):
         a, b = slots.get(result.buffer), slots.get(operand.buffer)
         if a is None or b is None or a.live & b.live:
             continue
-        if result.is_whole and operand.is_whole and result.buffer.varies == operand.buffer.varies:
+        if result.is_whole and operand.is_whole and a.pool == b.pool:
             a.buffers, a.live = a.buffers + b.buffers, a.live | b.live
             slots.update(dict.fromkeys(b.buffers, a))
+    for slot in slots.values():
+        first, last = ((bits.bit_length() - 1) // 2 for bits in (slot.live & -slot.live, slot.live))
+        is_brief = slot.pool == Pool.STRIPS
+        slot.span = (first, last + 1) if is_brief else (fused[first].start, fused[last].stop)
     return slots
 
 
 def place(slots: Sequence[Slot]) -> int:
     """Give each its offset, and return the bytes that they take together."""
-    ordered = sorted(slots, key=lambda slot: -slot.buffers[0].nbytes)
-    sizes = np.array([slot.buffers[0].nbytes for slot in ordered], np.int64)
+    ordered = sorted(slots, key=lambda slot: -slot.nbytes)
+    sizes = np.array([slot.nbytes for slot in ordered], np.int64)
     sizes += -sizes % np.where(sizes > _LINE, _LINE, 8)
     first, last = np.array([slot.span for slot in ordered], np.int64).reshape(-1, 2).T
     offsets = np.zeros_like(sizes)

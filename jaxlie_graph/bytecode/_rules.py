@@ -146,7 +146,9 @@ def _reduce(name: str, code: Builder, result: Any, x: View, *, axes: Any, **_: A
     lines = [code.reshaped(term.with_axes([*kept, *axes]), shape) for term in terms]
     if shape[-1] == 1:
         return lines[0].with_axes(range(len(kept)))
-    if not any(line.strides[-1] for line in lines):  # the kernel refuses a loop that reads nothing new
+    if not any(
+        line.strides[-1] for line in lines
+    ):  # the kernel refuses a loop that reads nothing new
         lines[0] = code.copied(lines[0])
 
     def make(new: Callable[..., View]) -> View:

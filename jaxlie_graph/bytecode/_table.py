@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from ._code import BOOL, TYPES, Builder, Instruction, Operation, UnsupportedError
-from ._memory import Slot, enclosing_blocks, place, slots_of, without_dead_code
+from ._memory import Pool, enclosing_blocks, fused_ranges, place, slots_of, without_dead_code
+from ._strips import in_strips
 from ._translate import translate
 from ._views import Buffer, View, merged_axes
 
 _MOST_MEMBERS, _MOST_AXES, _MOST_OPERANDS = 64, 8, 4
 _ONCE, _ACTIVE, _ANYWAY = range(3)  # see `Reach`
+_FRAME, _STRIPS, _OUTSIDE = range(3)  # see `Space`
 _CACHED_BYTES = 1 << 19  # of a group's frame, so that it stays near one core
 _GROUPS_A_THREAD = 4  # so that threads end together, though members take different times
 
@@ -38,8 +40,8 @@ def compiled(jaxpr: Any, varying: Sequence[bool], members: int) -> Bytecode:
     for result, value in zip(results, found, strict=True):
         builder.write(Operation.COPY, result, value)
 
-    code = without_dead_code(builder.blocks[0].code)
-    frame = _Frame(slots_of(code), members)
+    code = in_strips(without_dead_code(builder.blocks[0].code))
+    frame = _Frame(code, members)
     read = dict.fromkeys(x.buffer for i in code for x in i.operands if x.buffer.is_outside)
     taken = [k for k, x in enumerate(arguments) if x.buffer in read]
     scalars = [x for x in read if x.constant is not None and x.size == 1]
@@ -48,9 +50,10 @@ def compiled(jaxpr: Any, varying: Sequence[bool], members: int) -> Bytecode:
     spaces = [*(arguments[k].buffer for k in taken), *arrays, None, *(x.buffer for x in results)]
 
     addresses = frame.addresses()
-    addresses |= {x: (k, 0, x.nbytes * x.varies) for k, x in enumerate(spaces, 1) if x}
-    addresses |= {x: (spaces.index(None) + 1, 8 * k, 0) for k, x in enumerate(scalars)}
-    words = [members, frame.group, frame.nbytes, *(x.nbytes * x.varies if x else 0 for x in spaces)]
+    addresses |= {x: (k, 0, x.nbytes * x.varies) for k, x in enumerate(spaces, _OUTSIDE) if x}
+    addresses |= {x: (spaces.index(None) + _OUTSIDE, 8 * k, 0) for k, x in enumerate(scalars)}
+    words = [members, frame.group, frame.nbytes, frame.strip_bytes]
+    words += [x.nbytes * x.varies if x else 0 for x in spaces]
     words += _Writer(code, frame, addresses).words()
     constants = [*(x.constant for x in arrays), np.frombuffer(pool, np.int32)]
     table = np.array(words, np.int64).view(np.int32)
@@ -64,23 +67,26 @@ def _count_threads() -> int:
 class _Frame:
     """The memory of a group: what its members share, then each other buffer for all of them."""
 
-    def __init__(self, slots: dict[Buffer, Slot], members: int) -> None:
-        self.slots, distinct = slots, dict.fromkeys(slots.values())
-        shared, own = (place([s for s in distinct if s.buffers[0].varies == x]) for x in (0, 1))
+    def __init__(self, code: Sequence[Instruction], members: int) -> None:
+        self.slots = slots_of(code)
+        distinct = dict.fromkeys(self.slots.values())
+        shared, own, self.strip_bytes = (place([s for s in distinct if s.pool == p]) for p in Pool)
         even = -(-members // (_GROUPS_A_THREAD * _count_threads()))
-        self.group = max(min(_MOST_MEMBERS, _CACHED_BYTES // max(own, 1), even), 1)
+        most = 1 if any(i.operation == Operation.STRIPS for i in code) else _MOST_MEMBERS
+        self.group = max(min(most, _CACHED_BYTES // max(own, 1), even), 1)
         self.workers = min(-(-members // self.group), _count_threads())
         self._start = shared + -shared % 64
         self.nbytes = (self._start + own * self.group) // 64 * 64 + 64
 
     def addresses(self) -> dict[Buffer, tuple[int, int, int]]:
         """The space, the offset, and the bytes from one member to the next."""
-        return {
-            x: (0, self._start + slot.offset * self.group, x.nbytes)
-            if x.varies
-            else (0, slot.offset, 0)
-            for x, slot in self.slots.items()
-        }
+
+        def of(x: Buffer, pool: Pool, offset: int) -> tuple[int, int, int]:
+            if pool == Pool.OWN:
+                return _FRAME, self._start + offset * self.group, x.nbytes
+            return _STRIPS if pool == Pool.STRIPS else _FRAME, offset, 0
+
+        return {x: of(x, slot.pool, slot.offset) for x, slot in self.slots.items()}
 
 
 class _Writer:
@@ -89,8 +95,14 @@ class _Writer:
     ) -> None:
         self.frame, self.addresses = frame, addresses
         # Whether an instruction may run for idle members follows from the code that was placed.
-        pairs = zip(code, enclosing_blocks(code), strict=True)
-        kept = [(i, self._reach(i, blocks)) for i, blocks in pairs if not self._is_in_place(i)]
+        stays, kept = [not self._is_in_place(i) for i in code], []
+        for k, (blocks, fused) in enumerate(
+            zip(enclosing_blocks(code), fused_ranges(code), strict=True)
+        ):
+            if code[k].operation == Operation.STRIPS:
+                code[k].words = code[k].words[0], sum(stays[k + 1 : fused.stop])
+                stays[k] = code[k].words[1] > 0
+            kept += [(code[k], self._reach(code[k], blocks))] * stays[k]
         self.code, self.reaches = [i for i, _ in kept], [reach for _, reach in kept]
 
     def _is_in_place(self, i: Instruction) -> bool:
@@ -118,6 +130,8 @@ class _Writer:
                 words += [*self._address(i.operands[0]), blocks[-1][-1]]
             elif i.operation == Operation.REPEAT:
                 words.append(blocks[-1][1])
+            elif i.operation == Operation.STRIPS:
+                words += i.words
             elif i.operation == Operation.HANDLER:
                 words += self._handler(i)
             elif i.results:
@@ -126,7 +140,7 @@ class _Writer:
 
     def _address(self, x: View) -> tuple[int, int, int]:
         if not x.size:
-            return 0, 0, 0
+            return _FRAME, 0, 0
         space, offset, per_member = self.addresses[x.buffer]
         return space, offset + x.offset * x.dtype.itemsize, per_member
 

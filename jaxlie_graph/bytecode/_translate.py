@@ -134,4 +134,9 @@ def _handler(code: Builder, eqn: Any, operands: list[View]) -> list[View]:
     return code.once(handler, operands, make)
 
 
-_CONTROL = {"while": lambda *given: _While(*given).run(), "cond": _cond, "map_rows": _rows, "kernel_call": _handler}
+_CONTROL = {
+    "while": lambda *given: _While(*given).run(),
+    "cond": _cond,
+    "map_rows": _rows,
+    "kernel_call": _handler,
+}

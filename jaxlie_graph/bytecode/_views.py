@@ -19,6 +19,7 @@ class Buffer:
     varies: bool = False  # among the members
     depth: int = 0  # of the loop or branch that it is made in
     is_outside: bool = False  # whether it is an argument, a constant or a result of the call
+    is_in_strips: bool = False  # whether only one strip of it exists at a time
     constant: Any = None
     carried_by: Any = None  # the test of the loop that writes it anew at the end of each trip
 

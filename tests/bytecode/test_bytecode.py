@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxlie_graph.bytecode import _table, as_bytecode
 
 pytestmark = needs_kernel
 SPECIAL = [0.0, -0.0, 1.0, -2.5, np.inf, -np.inf, np.nan]
+SIZES = [(3, 150), (200, 50), (5000, 9), (150_001, 3)]  # of vectors, and of the batch
 
 
 def wrapped(function):
@@ -56,7 +58,7 @@ def elementwise(a, b):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("length", [1, 7, 150])
+@pytest.mark.parametrize("length", [1, 7, 150, 4500])
 def test_arithmetic_with_special_values_in_whole_and_partial_vectors(dtype, length):
     rng = np.random.default_rng(length)
     a, b = rng.normal(size=(2, 70, length)).astype(dtype)
@@ -132,12 +134,12 @@ def random_program(seed, size):
     return lambda *given: block(np.random.default_rng(seed), 2 * list(given), 0)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXLIE_GRAPH_TAPE_SEEDS", 16))))
 def test_members_follow_their_own_loops_and_branches(seed):
-    size, rng = (3, 20, 200)[seed % 3], np.random.default_rng(seed)
+    (size, members), rng = SIZES[seed % len(SIZES)], np.random.default_rng(seed)
     function = random_program(seed, size)
     # In eighths, products seldom round, so that both sides take the same branches.
-    a, b, shared = rng.integers(-8, 9, (3, 150, size)) / 8
+    a, b, shared = rng.integers(-8, 9, (3, members, size)) / 8
     one = jax.jit(function)
     expected = jax.tree.map(lambda *x: np.stack(x), *map(one, a, b, [shared[0]] * len(a)))
     agree(interpreted(jax.vmap(wrapped(function), (0, 0, None)), a, b, shared[0]), expected)
@@ -185,6 +187,7 @@ def test_a_damaged_table_is_refused_or_stays_within_its_buffers():
     arguments = rng.normal(size=(20, 3, 4, 5)), rng.integers(0, 3, (20, 4)), np.arange(20)
 
     def function(x, index, k):
+        x += jnp.sum(jnp.sqrt(np.arange(5000.0) + k) - k) / 1e6  # in strips
         return lax.cond(k > 5, lambda: rearranged(x, index, k), lambda: rearranged(-x, index, k))
 
     jaxpr = jax.make_jaxpr(function)(*(x[0] for x in arguments))

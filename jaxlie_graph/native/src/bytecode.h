@@ -11,6 +11,7 @@ enum Operation : int64_t {
   kKeep,    // keep those whose flag is set; if none is left, jump
   kRepeat,  // jump back
   kLeave,   // restore them
+  kStrips,  // the next few instructions take turns on each strip of their vectors
   kHandler,
   // Element by element.
   kCopy, kConvert, kSelect,
@@ -25,6 +26,7 @@ enum Operation : int64_t {
 };
 
 constexpr int kMostOperands = 4;
+constexpr int64_t kStrip = 512;  // elements
 
 // The two innermost axes of an instruction. Its result is the first operand.
 struct Plane {

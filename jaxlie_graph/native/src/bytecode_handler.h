@@ -17,9 +17,9 @@ class Interpreter {
 
   void run(int64_t first, int64_t count) {
     const size_t arguments = call_.arguments.size;
-    spaces_[0] = frame_;
-    for (size_t k = 1; k < spaces_.size(); ++k) {
-      const Buffer& buffer = k < arguments ? call_.arguments[k] : call_.results[k - arguments];
+    spaces_[kFrame] = frame_;
+    for (size_t k = kOutside, n = 1; k < spaces_.size(); ++k, ++n) {
+      const Buffer& buffer = n < arguments ? call_.arguments[n] : call_.results[n - arguments];
       spaces_[k] = static_cast<char*>(buffer.data) + first * code_.space_per_member[k];
     }
     Members outside[kMostNesting], *saved = outside;
@@ -31,6 +31,7 @@ class Interpreter {
         case kLeave: activate(*--saved); break;
         case kRepeat: s = begin + step.target; break;
         case kKeep: if (!keep(step.operands[0])) s = begin + step.target; break;
+        case kStrips: run_strips(s, begin + step.target, step.work), s = begin + step.target; break;
         case kHandler: call_handler(code_.calls[step.target], step.reach); break;
         default: run_loop(step);
       }
@@ -43,6 +44,7 @@ class Interpreter {
     int64_t first, count;
   };
   static constexpr int64_t kWorkOfARun = 48;      // elements that take as long as starting a loop
+  static constexpr int64_t kWorkOfAThread = 1 << 17;  // elements that take longer than waking one
   static constexpr int64_t kMostPacked = 1 << 14;  // bytes of a member that are quicker to move than to call for
 
   const Code& code_;
@@ -54,6 +56,7 @@ class Interpreter {
   Members active_ = 0;
   Run runs_[kMostMembers / 2], hull_;  // of consecutive active members, and from the first to the last
   int64_t run_count_ = 0, active_count_ = 0;
+  std::vector<char> strips_;
   std::vector<Buffer> buffers_;
   std::vector<int64_t> shapes_, packed_;
 
@@ -109,6 +112,27 @@ class Interpreter {
     }
   }
 
+  void run_strips(const Step* begin, const Step* end, int64_t length) {
+    const int64_t strips = (length + kStrip - 1) / kStrip, room = code_.strip_bytes + 64;
+    const int64_t workers = count_workers(threads_, length * (end - begin) / kWorkOfAThread);
+    const int64_t tasks = workers == 1 ? 1 : std::min(strips, 4 * workers);
+    strips_.resize(std::max<size_t>(strips_.size(), workers * room + 64));
+    run_tasks(threads_, tasks, workers, [&](int64_t task, int64_t worker) {
+      char* own = strips_.data() + worker * room;
+      own += -reinterpret_cast<uintptr_t>(own) % 64;
+      for (int64_t strip = task * strips / tasks; strip < (task + 1) * strips / tasks; ++strip) {
+        for (const Step* s = begin; s < end; ++s) {
+          char* first[kMostOperands];
+          for (int k = 0; k < kMostOperands; ++k) {
+            const Address& a = s->operands[k];
+            first[k] = (a.space == kThreadsStrips ? own : spaces_[a.space]) + a.offset + strip * s->per_strip[k];
+          }
+          s->loop.run(s->plane, first, std::min(kStrip, length - strip * kStrip), 1);
+        }
+      }
+    });
+  }
+
   void call_handler(const HandlerCall& call, Reach reach) {
     const auto in_place = [&](Run run) {
       invoke(call, run.count, [&](const HandlerCall::Operand& x) { return at(x.address, run.first); });
@@ -153,7 +177,7 @@ class Interpreter {
     char& is_repeated = has_checked_[&call - code_.calls.data()];
     const Span<Buffer> all = {buffers_.data(), buffers_.size()};
     call.handler({threads_, all.from(call.results), {all.data, size_t(call.results)}, call.option, bool(is_repeated)});
-    is_repeated = table.space && table.space < int64_t(call_.arguments.size) && !table.per_member;
+    is_repeated = table.space >= kOutside && table.space - kOutside + 1 < int64_t(call_.arguments.size) && !table.per_member;
   }
 };
 

@@ -18,7 +18,9 @@ enum Reach : int64_t {
   kAnyway,  // the others too, if that is quicker than skipping them
 };
 
-// In the frame of a group of members (space 0), or in an argument or a result of the call.
+// The memory of a group of members, that of one thread's strips, and then each argument and result.
+enum Space : int64_t { kFrame, kThreadsStrips, kOutside };
+
 struct Address {
   int64_t space, offset, per_member;  // in bytes
 };
@@ -32,7 +34,8 @@ struct Step {
   int64_t rank, member_axis, lengths[kMostAxes], work;
   Plane plane;
   const int64_t* outer_steps;  // [rank - 2][kMostOperands]
-  int64_t target;              // the step to jump to, or the handler's place in `Code::calls`
+  int64_t target;  // the step to jump to or that follows the strips, or a place in `Code::calls`
+  int64_t per_strip[kMostOperands];  // in bytes
 };
 
 struct HandlerCall {
@@ -48,7 +51,7 @@ struct HandlerCall {
 };
 
 struct Code {
-  int64_t members, group, frame_bytes;
+  int64_t members, group, frame_bytes, strip_bytes;
   std::vector<int64_t> space_per_member;  // in bytes; zero where all members share it
   std::vector<Step> steps;
   std::vector<HandlerCall> calls;
@@ -65,12 +68,12 @@ class CodeReader {
   Code read() {
     code_.members = next(), code_.group = next(1, kMostMembers), code_.frame_bytes = next();
     check(code_.frame_bytes % 8 == 0);
-    add_space(code_.frame_bytes, 0, 1);
+    add_space(code_.frame_bytes, 0, 1), add_space(code_.strip_bytes = next(0, 1 << 24), 0, 1);
     for (const Buffer& buffer : call_.arguments.from(1)) add_buffer(buffer);
     first_result_ = room_.size();
     for (size_t k = 0; k + 1 < call_.results.size; ++k) add_buffer(call_.results[k]);
     code_.steps.resize(next(0, end_ - at_));
-    for (Step& step : code_.steps) read_step(step);
+    for (Step& step : code_.steps) read_step(step), ++index_;
     check_nesting();
     return std::move(code_);
   }
@@ -81,7 +84,8 @@ class CodeReader {
   const int64_t *at_, *end_;
   Code code_;
   std::vector<int64_t> room_;  // of each space: in bytes, for the members of a group or for one
-  int64_t first_result_ = 0;
+  int64_t first_result_ = 0, index_ = 0;
+  const Step* strips_ = nullptr;  // that the step being read is part of
 
   static void check(bool holds) { require(holds, "the bytecode is malformed"); }
 
@@ -109,7 +113,8 @@ class CodeReader {
   // One member touches so many bytes from its address on.
   void check_extent(const Address& a, int64_t bytes, int64_t itemsize, bool is_written, Reach reach) const {
     check(a.offset % itemsize == 0 && a.per_member % itemsize == 0);
-    check(!is_written || !a.space || a.space >= first_result_);
+    check(!is_written || a.space < kOutside || a.space >= first_result_);
+    check(a.space != kThreadsStrips || strips_);
     check(!a.space || a.per_member == code_.space_per_member[a.space] || !bytes);
     const int64_t others = a.space || reach == kOnce ? 0 : product(a.per_member, code_.group - 1);
     check(!bytes || a.offset + others + bytes <= room_[a.space]);
@@ -117,6 +122,12 @@ class CodeReader {
 
   void read_step(Step& s) {
     s.operation = Operation(next(0, kOperations - 1)), s.reach = Reach(next(0, kAnyway));
+    if (strips_ && strips_->target == index_) strips_ = nullptr;
+    check(!strips_ || (kHandler < s.operation && s.operation < kGather));
+    if (s.operation == kStrips) {
+      s.work = next(1), s.target = index_ + 1 + next(1, code_.steps.size() - index_ - 1), strips_ = &s;
+      check(code_.group == 1);
+    }
     if (s.operation == kKeep) check_extent(s.operands[0] = read_address(), 1, 1, false, kActive);
     if (s.operation == kKeep || s.operation == kRepeat) s.target = next(0, code_.steps.size() - 1);
     if (s.operation == kHandler) read_call(s);
@@ -152,6 +163,13 @@ class CodeReader {
         bytes += product(s.plane.pitch, s.plane.last);
       }
       s.operands[k] = read_address();
+      if (strips_) {
+        const int64_t step = s.plane.step[0][k], count = (s.work + kStrip - 1) / kStrip;
+        check(s.rank == 2 && s.lengths[1] == 1 && s.work == strips_->work);
+        if (s.operands[k].space == kThreadsStrips) bytes = itemsize + product(step, kStrip - 1);
+        else if (!k && s.operation >= kTotal) s.per_strip[k] = itemsize, bytes = std::max(bytes, count * itemsize);
+        else s.per_strip[k] = product(step, kStrip);
+      }
       check_extent(s.operands[k], bytes, itemsize, !k, s.reach);
       const bool is_alone = s.reach == kOnce || code_.group == 1;
       check(is_alone || product(along_members, s.lengths[s.member_axis]) == s.operands[k].per_member);
