@@ -125,7 +125,7 @@ def releases(file: Callable[[str], Path], folder: Path, chosen: str = "") -> Non
     rows = (
         _row(label, case, [None, *trees[1:]] if label in constrained else trees)
         for label, case in (cases | constrained).items()
-        if any(word in label for word in chosen.split(","))
+        if any(word in label for word in chosen.split(";"))
     )
     table(" / ".join([*_RELEASES, "this tree"]), ["", "first call s", "warm ms", "peak MB"], rows)
 

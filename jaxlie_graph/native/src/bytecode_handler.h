@@ -95,8 +95,25 @@ class Interpreter {
   JG_INLINE void run_loop(const Step& s, Run run) const {
     char* first[kMostOperands];
     for (int k = 0; k < kMostOperands; ++k) first[k] = at(s.operands[k], run.first);
+    if (s.work >= kWorkOfAThread && run.count == 1 && threads_.count > 1) return run_shared(s, first);
     if (s.rank > 2) return run_axis(s, s.rank - 1, first, run.count);
     s.loop.run(s.plane, first, length(s, 0, run.count), length(s, 1, run.count));
+  }
+
+  // Threads take parts of the outermost axis, if each part has results of its own.
+  void run_shared(const Step& s, char* const* first) const {
+    const int64_t axis = s.rank == 2 && s.lengths[1] == 1 ? 0 : s.rank - 1, total = s.lengths[axis];
+    const int64_t* steps = axis < 2 ? s.plane.step[axis] : s.outer_steps + (axis - 2) * kMostOperands;
+    const int64_t workers = steps[0] ? count_workers(threads_, 2 * s.work / kWorkOfAThread) : 1;
+    const int64_t tasks = workers == 1 ? 1 : std::min(total, 4 * workers);
+    run_tasks(threads_, tasks, workers, [&](int64_t task, int64_t) {
+      const int64_t begin = task * total / tasks;
+      Step part = s;
+      part.lengths[axis] = (task + 1) * total / tasks - begin;
+      char* moved[kMostOperands];
+      for (int k = 0; k < kMostOperands; ++k) moved[k] = first[k] + begin * steps[k];
+      run_axis(part, s.rank - 1, moved, 1);
+    });
   }
 
   static int64_t length(const Step& s, int64_t axis, int64_t members) {
