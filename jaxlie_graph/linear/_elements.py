@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import STATIC, matvec
+from ..arrays import STATIC, matvec, short_sum
 from ._gram import Columns, as_index
 
 
@@ -83,6 +83,8 @@ def product(s: Elements, x: Array) -> Array:
 
 def absolute_sums(s: Elements) -> Array:
     """(rows, columns): along each row of each matrix, in absolute values."""
+    if not isinstance(s, Bordered):
+        return short_sum(jnp.abs(s), -2)  # down the columns, which is the same, and reads in order
     ones = jnp.ones(s.shape[:2], jax.tree.leaves(s)[0].dtype)
     return product(jax.tree.map(jnp.abs, s), ones)
 

@@ -261,16 +261,26 @@ void Multiply(const Call& call) {
                 fits(bottom, entry_start.back()),
             "a vector's length differs from the plan's");
 
-    int64_t slots = 0;  // of the rows to multiply; a few are done before another thread wakes
+    // A batch is split by members, and one large matrix into halves, however many threads there are.
+    constexpr int64_t kSlotsOfAThread = 2048;  // fewer are done before another thread wakes
+    int64_t slots = 0;
     for (int64_t m = 0; m < batch.members(); ++m) slots += *wanted[m] ? p.term_start[p.terms] : 0;
-    const int64_t workers = count_workers(call.threads, std::min(batch.members(), slots / 2048));
-    std::vector<ProductSpace> spaces(workers, ProductSpace(p, terms.entries));
+    const int64_t parts = batch.members() == 1 && slots > 8 * kSlotsOfAThread ? 2 : 1;
+    const int64_t workers = count_workers(call.threads, std::min(batch.members(), slots / kSlotsOfAThread));
+    std::vector<ProductSpace> spaces;
+    for (int64_t k = 0; k < workers * parts; ++k) spaces.emplace_back(top.size(), terms.entries);
     run_members(call.threads, batch.members(), workers, [&](int64_t m, int64_t worker) {
       const auto own = [&](const Batched<T>& v) { return v.size() ? v[m] : nullptr; };
-      std::fill_n(own(top), top.size(), zero), std::fill_n(own(bottom), bottom.size(), zero);
-      if (!*wanted[m]) return;
-      spaces[worker].multiply<T>({&p, terms.all.data() + m * p.terms, Index(split), entry_start.data(),
-                                  own(x), own(y), own(top), own(bottom)});
+      T* const found = own(top);
+      std::fill_n(own(bottom), bottom.size(), zero);
+      if (!*wanted[m]) return void(std::fill_n(found, top.size(), zero));
+      run_tasks(call.threads, parts, count_workers(call.threads, parts), [&](int64_t part, int64_t) {
+        spaces[worker + part].multiply<T>({&p, terms.all.data() + m * p.terms, Index(split), entry_start.data(),
+                                           own(x), own(y), bool(found), own(bottom), part, parts});
+      });
+      const double *first = spaces[worker].sums(), *second = spaces[worker + parts - 1].sums();
+      if (parts == 1) std::copy_n(first, top.size(), found);
+      else std::transform(first, first + top.size(), second, found, std::plus<>());
     });
   });
 }
