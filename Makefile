@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 SOURCES = pyproject.toml hatch_build.py $(wildcard jaxlie_graph/native/src/*)
 
-.PHONY: demo test test-slow test-sanitizers test-installs test-platforms docs lint bench
+.PHONY: demo test test-slow test-sanitizers test-installs test-devices test-platforms docs lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxlie-graph demo
@@ -20,6 +20,9 @@ test-sanitizers: $(VENV)/.tools
 
 test-installs: $(VENV)/.tools
 	bash .ci/installs $(BIN)/python
+
+test-devices: $(VENV)/.devices
+	$(VENV)/devices/bin/python benchmarks/compilers.py --check
 
 test-platforms: $(VENV)/.tools
 	bash .ci/platforms $(BIN)/python
@@ -44,6 +47,13 @@ $(BIN)/python:
 
 $(VENV)/.installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[plot]"
+	touch $@
+
+# The compilers' plugins would make every other process look for a device.
+$(VENV)/.devices: $(VENV)/.installed benchmarks/compilers.txt
+	$(PYTHON) -m venv $(VENV)/devices
+	$(VENV)/devices/bin/pip install --quiet --no-deps --requirement benchmarks/compilers.txt
+	$(VENV)/devices/bin/pip install --quiet --constraint benchmarks/compilers.txt jax chex optax pymetis scipy
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.installed

@@ -21,7 +21,7 @@ from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseChol
 from ._tiles import Tiling
 from ._xla import XlaExecutor
 
-# Above this many table entries, a trace on a machine with only CPUs leaves the XLA branch out.
+# Above this many table entries, a trace on a machine with only CPUs leaves a device's branch out.
 _SPARE_BRANCH_TILES = 20_000_000
 # Up to this many unknowns, a device factors the whole matrix sooner than it follows a plan.
 _TINY = 36
@@ -65,6 +65,9 @@ def on_platform_lazily(
 
 @functools.cache
 def _memory() -> int:
+    """Of JAX's default device. A CPU does not report the host's."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
@@ -119,11 +122,14 @@ def _sparse_executors(
         plan = _plan(solver, pattern, _KERNEL_ITEMSIZE, shallow=False)
         return pattern.remember("native", lambda: NativeExecutor.build(pattern, plan))
 
-    def portable() -> Executor:
+    def portable(for_device: bool) -> Executor:
         plan = _plan(solver, pattern, itemsize, shallow=True)
         if pattern.offsets[-1] <= _TINY:
             return DenseExecutor("xla")
-        return pattern.remember("xla", lambda: XlaExecutor(Tiling(pattern, plan).tables()))
+        key = "device" if for_device else "xla"
+        return pattern.remember(
+            key, lambda: XlaExecutor(Tiling(pattern, plan, for_device).tables())
+        )
 
     if solver.backend == "native":
         if not native.is_available():
@@ -133,15 +139,16 @@ def _sparse_executors(
         if platform not in (None, "cpu"):
             raise ValueError(f"the native backend runs on CPUs only, not on {platform}")
         return (kernel(),)
-    if not may_use_kernel(solver) or platform not in (None, "cpu"):
-        return (portable(),)
-    if platform == "cpu" or (
-        jax.default_backend() == "cpu"
-        and Tiling(pattern, _plan(solver, pattern, _KERNEL_ITEMSIZE, shallow=False)).update_tiles
-        > _SPARE_BRANCH_TILES
-    ):
-        return (kernel(),)
-    return kernel(), portable()
+    if platform not in (None, "cpu"):
+        return (portable(True),)
+    has_kernel = may_use_kernel(solver)
+    on_cpu = kernel() if has_kernel else portable(False)
+    if platform == "cpu" or isinstance(on_cpu, DenseExecutor):
+        return (on_cpu,)
+    plan = pattern.cache["plan" if has_kernel else "shallow plan"]
+    if jax.default_backend() == "cpu" and Tiling(pattern, plan).update_tiles > _SPARE_BRANCH_TILES:
+        return (on_cpu,)
+    return on_cpu, portable(True)
 
 
 def batch_check(solver: LinearSolver, pattern: Pattern, itemsize: int) -> Callable[[int], None]:

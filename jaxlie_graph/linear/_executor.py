@@ -49,6 +49,11 @@ class Executor(abc.ABC):
     def name(self) -> str:
         """What a solution calls its backend."""
 
+    @property
+    def avoids_waits(self) -> bool:
+        """Whether to do work that may not be needed, sooner than have the host wait for a flag."""
+        return False
+
     def epsilon(self, dtype: Any) -> float:
         """The rounding of the sums and the factor, for a matrix of this dtype."""
         return float(jnp.finfo(dtype).eps)

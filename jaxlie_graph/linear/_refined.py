@@ -30,6 +30,10 @@ class _Refined(Executor):
     def name(self) -> str:
         return self.inner.name
 
+    @property
+    def avoids_waits(self) -> bool:
+        return self.inner.avoids_waits
+
     def epsilon(self, dtype: Any) -> float:
         return self.inner.epsilon(dtype) / _GAIN
 

@@ -48,6 +48,10 @@ class RegroupingExecutor(Executor):
     def name(self) -> str:
         return self.inner.name
 
+    @property
+    def avoids_waits(self) -> bool:
+        return self.inner.avoids_waits
+
     def epsilon(self, dtype: Any) -> float:
         return (
             super().epsilon(dtype)

@@ -1,4 +1,4 @@
-"""A schedule for devices: the supernodes as a few runs of equally shaped, batched steps.
+"""A schedule for XLA on a CPU: the supernodes as a few runs of equally shaped, batched steps.
 
 XLA compiles one body a shape, and a device wants few, wide steps. So the tree is cut into *stages*.
 Each has one padded shape and takes every supernode that fits and whose descendants are done or are

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..arrays import STATIC
+from ._fronts import fronts_of
 from ._pattern import LEAST_BORDER, Pattern, ranges, starts
 from ._plan import Plan, flops
 from ._stages import Stage, schedule
@@ -26,7 +27,8 @@ class Steps(NamedTuple):
     """One stage. Each array starts with the axes (steps, batch)."""
 
     own: Any  # (width,) tiles of the vector
-    rest: Any  # (below + border,) the same, for the rows below the diagonal
+    rest: Any  # (below,) the same, for the rows between the diagonal and the border
+    # These lack the border if no piece of the stage reaches it.
     panel: Any  # (width + below + border, width) tiles of the matrix
     update: Any  # (below + border, below) tiles of the matrix, in the lower triangle only
 
@@ -54,17 +56,21 @@ class Work(NamedTuple):
 class Tables:
     tile: int = dataclasses.field(metadata=STATIC)
     matrix_tiles: int = dataclasses.field(metadata=STATIC)
+    for_device: bool = dataclasses.field(metadata=STATIC)
     stages: tuple[Steps, ...]
     terms: tuple[Targets, ...]
-    corner: Any  # (border, border) tiles of the matrix, or None without a border
-    sources: Any  # (vector tiles, tile) entries of the caller's vector
+    border: Any  # its tiles of the vector
+    corner: Any  # (border, border) tiles of the matrix
+    sources: Any  # (vector tiles × tile,) entries of the caller's vector
     diagonal: Any  # (vector tiles,) tiles of the matrix
 
 
 class Tiling:
     """Numbers the tiles of the vector and of the factor."""
 
-    def __init__(self, pattern: Pattern, plan: Plan) -> None:
+    def __init__(self, pattern: Pattern, plan: Plan, for_device: bool = False) -> None:
+        self._fronts = fronts_of(plan) if for_device else None
+        plan = self._fronts.plan if self._fronts else plan
         self.pattern, self.plan = pattern, plan
         self.tile = min(range(1, 9), key=self._tile_cost)
         self.counts = -(-plan.sizes // self.tile)
@@ -97,6 +103,8 @@ class Tiling:
     def _border(self) -> np.ndarray:
         """The last tiles, as many as lie below the diagonal in half of the supernodes."""
         (keys, key_start, _), n = self._rows, self.start[-1]
+        if self._fronts and self._fronts.border:
+            return np.arange(self.start[-1 - self._fronts.border], n)
         supernode = keys // max(n, 1)
         from_end = key_start[supernode + 1] - np.arange(len(keys))
         in_run = (n - keys % max(n, 1) == from_end) & (from_end <= self.below[supernode])
@@ -132,6 +140,10 @@ class Tiling:
     @functools.cached_property
     def _stages(self) -> list[Stage]:
         below = self._above_border - self.widths  # negative where its own columns reach the border
+        if self._fronts:
+            # An idle slot has the index −1.
+            widths, below = np.append(self.widths, 0), np.append(below, 0).clip(0)
+            return [Stage(widths[s].max(), below[s].max(), s, 0 * s) for s in self._fronts.groups]
         return schedule(self.plan, self.widths, below, self.tile, len(self._border))
 
     @property
@@ -153,7 +165,9 @@ class Tiling:
         end = np.minimum(first + stage.width, width)
         # Rows of the supernode's own panel: the piece's columns, then all that lies below them.
         columns, lower = first + np.arange(stage.width), end + np.arange(stage.below)
-        wanted = s * n + self._border
+        reaches = self._above_border[s] < width + self.below[s]
+        reaches &= (s >= 0) & (end < width + self.below[s])
+        wanted = s * n + self._border[: len(self._border) * reaches.any()]
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         place = np.hstack([columns, lower, found - key_start[s]])
         in_border = (keys[found] == wanted) & (found - key_start[s] >= end)
@@ -163,7 +177,7 @@ class Tiling:
         in_panel = exists[:, :, None] & exists[:, None, : stage.width]
         own, rest = np.split(rows, [stage.width], axis=1)
         update = self._locate(rest[:, :, None], rest[:, None, : stage.below])
-        tables = own, rest, np.where(in_panel, panel, NOWHERE), update
+        tables = own, rest[:, : stage.below], np.where(in_panel, panel, NOWHERE), update
         return Steps(
             *(x.reshape(*stage.piece.shape, *x.shape[1:]).astype(np.int32) for x in tables)
         )
@@ -197,9 +211,11 @@ class Tiling:
         return Tables(
             tile=tile,
             matrix_tiles=int(self.base[-1]) + 1,
+            for_device=self._fronts is not None,
             stages=tuple(map(self._steps, self._stages)),
             terms=tuple(terms),
-            corner=self._pairs(self._border) if len(self._border) else None,
-            sources=sources.reshape(n + 1, tile),
+            border=self._border.astype(np.int32),
+            corner=self._pairs(self._border),
+            sources=sources,
             diagonal=self._locate(*[np.append(np.arange(n), NOWHERE)] * 2),
         )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..batching import choose, holds_for_all, if_any
+from ..linear import Executor
 from ..rows import entry_sums, squared
 from ..system import Box, System
 from ._constants import (
@@ -53,11 +54,16 @@ class Trial:
     here: Point
     there: Point
     model: Model | None  # of `there`
-    epsilon: float  # the factor's rounding
+    executor: Executor
 
     @property
     def proposal(self) -> Proposal:
         return self.step.proposal
+
+    @property
+    def epsilon(self) -> float:
+        """The factor's rounding."""
+        return self.executor.epsilon(self.here.cost.dtype)
 
     @property
     def _eps(self) -> float:
@@ -312,7 +318,9 @@ class Trial:
         # What is unexplained must be the rounding of the first errors, or a trifle of what is left.
         first = (ROUNDINGS * self._eps) ** 2 * self.state.origin.level
         excused = jnp.clip(first, SMALL * cost, cost)
-        return is_small & (if_any(is_small, unexplained, self.here) <= excused)
+        always = self.executor.avoids_waits
+        left = unexplained() if always else if_any(is_small, unexplained, self.here)
+        return is_small & (left <= excused)
 
     @functools.cached_property
     def _is_flat(self) -> Array:

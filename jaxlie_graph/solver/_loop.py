@@ -131,15 +131,14 @@ class _Loop:
         self, state: State, step: Step, here: Point, there: Point, model: Model | None
     ) -> Trial:
         context = self.solver.tolerance, self.system, self.box
-        epsilon = self.executor.epsilon(here.cost.dtype)
-        return Trial(*context, state, step, here, there, model, epsilon)
+        return Trial(*context, state, step, here, there, model, self.executor)
 
     # The last step reuses the factor at hand: the chord method (Kelley, 2003, chapter 2).
 
     def _has_chords(self, here: Point) -> bool:
         # With wide rows, a factor that outlives the next linearisation adds much to the memory, and
         # off the kernel, a second substitution takes long to compile.
-        is_cheap = not _is_mostly_sparse(here)
+        is_cheap = not _is_mostly_sparse(here) and not self.executor.avoids_waits
         may_be_idle = not self.system.has_energy and not self.system.is_equality.any()
         return is_cheap and may_be_idle and not wants_every_digit(self.solver)
 

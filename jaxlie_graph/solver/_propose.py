@@ -90,7 +90,8 @@ def least_squares_step(
     if wanted is None:
         step, ok, factor = with_derivatives()
     else:  # A skipped branch would fill the factor with zeros, so use none if possible.
-        step, ok, factor = newton() if executor.skips_unwanted else if_any(wanted, newton, here)
+        always = executor.skips_unwanted or executor.avoids_waits
+        step, ok, factor = newton() if always else if_any(wanted, newton, here)
     descent, undamped = (
         -jnp.sum(here.gradient * step),
         is_undamped(damping, floor, scale, here.diagonal),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, needs_kernel
+from test_linear import executor_of
 
 from jaxlie_graph import linear
 from jaxlie_graph.rows import SparseJacobian, Sparsity
@@ -23,6 +24,7 @@ OFFSETS = np.cumsum([0] + [count * size for count, size in SHAPES])
 SOLVERS = [
     pytest.param(linear.SparseCholesky("native"), marks=needs_kernel),
     linear.SparseCholesky("xla"),
+    "device",
     linear.DenseCholesky(),
 ]
 
@@ -83,7 +85,7 @@ def test_products_and_solves(system, solver):
         solved = executor.factor(doubled, jnp.zeros(())).solve(x)
         return doubled @ x, doubled.energy(x), doubled.diagonal(x.dtype), solved
 
-    product, energy, diagonal, solved = found(linear.executors_for(solver, pattern, 8, "cpu")[0])
+    product, energy, diagonal, solved = found(executor_of(solver, pattern))
     close(product, 2 * dense @ x)
     close(energy, 2 * x @ dense @ x, rtol=1e-13)
     close(solved, np.linalg.solve(2 * dense + np.diag(~free), x))
@@ -93,7 +95,7 @@ def test_products_and_solves(system, solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_inverse_the_determinant_and_their_derivatives(system, solver):
     pattern, both, free = system
-    executors = linear.executors_for(solver, pattern, 8, "cpu")
+    executors = (executor_of(solver, pattern),)
 
     def ours(scales):
         matrix, _ = both(scales)

@@ -14,6 +14,7 @@ from jaxlie_graph.linear import _plan
 
 NATIVE = pytest.param(linear.SparseCholesky("native"), marks=needs_kernel, id="native")
 XLA = pytest.param(linear.SparseCholesky("xla"), id="xla")
+DEVICE = pytest.param("device", id="device")
 DENSE = pytest.param(linear.DenseCholesky(), id="dense")
 CG = pytest.param(linear.ConjugateGradient(tolerance=1e-12), id="cg")
 
@@ -57,7 +58,9 @@ def random_system(seed, shapes=((40, 3), (25, 2), (9, 7), (12, 1)), dtype=np.flo
 
 
 def executor_of(solver, pattern):
-    return linear.executors_for(solver, pattern, 8, "cpu")[0]
+    """A device's schedule runs on the CPU too."""
+    solver, platform = (XLA.values[0], "gpu") if solver == "device" else (solver, "cpu")
+    return linear.executors_for(solver, pattern, 8, platform)[0]
 
 
 @jax.jit
@@ -66,7 +69,7 @@ def run(executor, matrix, rhs, damping=0.0):
     return factorization.solve(rhs), factorization.ok, factorization.diagonal
 
 
-@pytest.mark.parametrize("solver", [NATIVE, XLA, DENSE, CG])
+@pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE, DENSE, CG])
 @pytest.mark.parametrize(
     ("seed", "dtype", "tolerance"), [(0, np.float64, 1e-9), (1, np.float32, 2e-4)]
 )
@@ -97,7 +100,7 @@ def test_kernel_on_many_patterns(seed):
     np.testing.assert_allclose(diagonal, np.diagonal(dense) * (rhs != 0), rtol=1e-12)
 
 
-@pytest.mark.parametrize("solver", [NATIVE, XLA])
+@pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE])
 def test_batches_of_elements_with_one_indefinite(solver):
     pattern, matrix, dense, rhs = random_system(2, ((300, 3), (20, 6)), edges=200)
     elements = [matrix.elements(t) for t in range(len(matrix.terms))]
@@ -113,7 +116,7 @@ def test_batches_of_elements_with_one_indefinite(solver):
     np.testing.assert_allclose(4 * x[2], x[0], atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [NATIVE, XLA])
+@pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE])
 def test_selected_inverse_matches_dense(solver):
     pattern, matrix, dense, rhs = random_system(3)
     blocks = jax.jit(lambda e, m: e.factor(m, jnp.zeros(())).inverse_blocks())(
@@ -158,7 +161,7 @@ def test_a_factor_over_the_limit_is_refused_with_advice():
         executor_of(linear.SparseCholesky(max_bytes=1000), pattern)
 
 
-@pytest.mark.parametrize("solver", [NATIVE, XLA, DENSE])
+@pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE, DENSE])
 def test_the_inverses_derivative_and_the_determinant_match_dense(solver):
     pattern, matrix, dense, rhs = random_system(3)
     rng, layout = np.random.default_rng(0), matrix.layout
@@ -213,7 +216,7 @@ def test_the_kernels_order_fills_in_about_as_little_as_metis():
     assert ours.entries < 1.2 * metis.entries
 
 
-@pytest.mark.parametrize("solver", [NATIVE, XLA])
+@pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE])
 @pytest.mark.parametrize(("seed", "dtype", "tolerance"), [(0, "f8", 1e-8), (1, "f4", 2e-3)])
 def test_kkt_products_and_solves_match_dense(solver, seed, dtype, tolerance):
     """The last term's rows are the constraints. One term is too wide for the unrolled product."""

@@ -1,0 +1,165 @@
+"""What the real GPU and TPU compilers make of our programs, on a machine with neither device.
+
+compilers.py [--check] [--data FOLDER]. Nothing is run, so these are counts, and never times.
+`make test-devices` makes the venv for it, and checks the small cases against their budgets.
+"""
+
+import argparse
+import os
+import re
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+# libtpu asks a cloud's metadata service about its host. It is told not to, and is given no link.
+if [name for _, name in socket.if_nameindex()] != ["lo"]:
+    as_root = ["--map-root-user"] * (os.geteuid() != 0)
+    os.execvp("unshare", ["unshare", "--net", *as_root, sys.executable, *sys.argv])
+os.environ.update(
+    JAX_PLATFORMS="cpu",
+    TPU_SKIP_MDS_QUERY="1",
+    TPU_WORKER_HOSTNAMES="localhost",
+    TPU_ACCELERATOR_TYPE="v5litepod-4",
+    XLA_FLAGS="--xla_gpu_enable_triton_gemm=false",  # which needs a device to be tuned on
+)
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import device
+import jax
+import numpy as np
+from jax.experimental.topologies import get_topology_desc
+from timing import table
+
+import jaxlie_graph as jg
+
+jax.config.update("jax_enable_x64", False)
+
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": 80 * 10**9,
+    "memory_bandwidth": 2039 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+_LAUNCHES_NOTHING = re.compile(
+    "parameter|constant|tuple|get-tuple-element|bitcast|after-all|opt-barrier|(copy|async)-done"
+)
+Case = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+class Counts(NamedTuple):
+    launches: int  # on the GPU, in one pass of every loop whose trips are not known
+    waits: int  # for the host: at such a loop's test, and at each branch
+    gpu_megabytes: float  # of scratch
+    tpu_megabytes: float
+    tpu_seconds: float  # of CPU, to compile
+
+
+def _launches_and_waits(module: str) -> np.ndarray:
+    computations: dict[str, list[str]] = {}
+    for line in module.splitlines():
+        if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
+            lines = computations["" if header[1] else header[2]] = []
+        elif line.startswith("  ") and computations:
+            lines.append(line)
+
+    def of(name: str) -> np.ndarray:
+        return sum(map(of_line, computations[name]), np.zeros(2, int))
+
+    def of_line(line: str) -> Any:
+        (operation,) = re.findall(r"[\])}] ([a-z][a-z-]*)\(", line)[:1] or ["parameter"]
+        if operation == "conditional":
+            (listed,) = re.findall(r"branch_computations=\{[^}]*|true_computation=\S+ \S+", line)
+            return np.max([*map(of, re.findall(r"%([\w.-]+)", listed))], axis=0) + np.array([0, 1])
+        if operation not in ("while", "call"):
+            return np.array([not _LAUNCHES_NOTHING.fullmatch(operation), 0], int)
+        inner = of(re.findall(r"(?:body|to_apply)=%([\w.-]+)", line)[0])
+        trips = re.findall(r'known_trip_count":\{"n":"(\d+)', line)
+        return inner * int(trips[0]) if trips else inner + np.array([0, operation == "while"])
+
+    return of("")
+
+
+def _compiled(case: Case, topology: Any) -> tuple[Any, float]:
+    """And its scratch in MB."""
+    (function, arguments), there = case, jax.sharding.SingleDeviceSharding(topology.devices[0])
+    types = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there),
+        jax.eval_shape(lambda: arguments),
+    )
+    program = jax.jit(function).lower(*types).compile()
+    return program, program.memory_analysis().temp_size_in_bytes / 1e6
+
+
+def counted(case: Case) -> Counts:
+    figures = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    description = (
+        'platform_name: "CUDA" device_description_str: "A100" runtime_version { major: 13 } '
+        f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {figures} }}"
+    )
+    gpu = get_topology_desc(platform="cuda", target_config=description, topology="1x1x1")
+    program, on_gpu = _compiled(case, gpu)
+    began = time.process_time()
+    on_tpu = _compiled(case, get_topology_desc("v5e:2x2", "tpu"))[1]
+    launches, waits = _launches_and_waits(program.as_text()).tolist()
+    return Counts(launches, waits, on_gpu, on_tpu, time.process_time() - began)
+
+
+def _solve(problem: jg.Problem) -> Case:
+    return lambda graph, values: jg.solve(graph, values).values, (problem.graph, problem.values)
+
+
+def _rings() -> Case:
+    return jax.vmap(lambda *given: device.solve_ring("auto", *given).values), device.rings()
+
+
+# Each with the most launches, waits, and MB of scratch on the GPU and on the TPU.
+_SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
+    "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (1, 2, 1, 1)),
+    "12 cameras, 1,000 points": (
+        lambda: _solve(jg.simulate.bundle_adjustment(12, 1000).problem),
+        (1, 2, 1, 1),
+    ),
+}
+
+
+def _rows(cases: dict[str, Callable[[], Case]], over: list[str]) -> Iterator[list[Any]]:
+    for name, make in cases.items():
+        found = counted(make())
+        budgets = _SMALL[name][1] if name in _SMALL else ()
+        for what, count, most in zip(Counts._fields, found, budgets, strict=False):
+            over += [f"{name}: {what} is {count:.4g}, over {most}"] * (count > most)
+        yield [name, *(f"{x:.0f}" for x in found)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true", help="only the small cases")
+    parser.add_argument("--data", type=Path, help="the folder of the public files")
+    arguments, over = parser.parse_args(), []
+    cases = {name: make for name, (make, _) in _SMALL.items()}
+    cases |= {} if arguments.check else {"256 rings": _rings}
+    for name in ("intel.g2o", "sphere2500.g2o", "ladybug-49.bal") * bool(arguments.data):
+        cases[Path(name).stem] = lambda name=name: _solve(jg.read(arguments.data / name))
+    header = ["", "A100: launches", "waits", "scratch MB", "TPU v5e: scratch MB", "compiling CPU s"]
+    table("One pass of a solve in float32, compiled but not run", header, _rows(cases, over))
+    sys.exit("\n".join(over) or None)
+
+
+if __name__ == "__main__":
+    main()

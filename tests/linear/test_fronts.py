@@ -1,0 +1,74 @@
+"""Each kind of schedule that a device gets, run on the CPU against a dense solve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from test_linear import executor_of
+
+from jaxlie_graph import linear
+from jaxlie_graph.linear import _fronts
+
+
+def system_of(shapes, slots, index, seed=0):
+    """Random rows on these blocks, a unit prior on every block, and the dense matrix."""
+    rng, groups = np.random.default_rng(seed), range(len(shapes))
+    slots = (slots, *((g,) for g in groups))
+    indices = (index.astype(np.int32), *(np.arange(n, dtype=np.int32)[:, None] for n, _ in shapes))
+    layout = linear.Layout(shapes, slots, indices)
+    rows = rng.normal(size=(len(index), 2, layout.columns(0)[-1].stop))
+    terms = (rows, *(np.tile(np.eye(size), (n, 1, 1)) for n, size in shapes))
+    at, dense = np.asarray(layout.gather(np.arange(layout.size))[0]), np.eye(layout.size)
+    np.add.at(dense, (at[:, :, None], at[:, None]), rows.swapaxes(1, 2) @ rows)
+    pattern = linear.Pattern(shapes, slots, indices, tuple(np.ones(i.shape, bool) for i in indices))
+    return pattern, linear.BlockMatrix(layout, terms), dense, at
+
+
+def grid(side=22):
+    k = np.arange(side * side).reshape(side, side)
+    edges = np.c_[np.r_[k[:-1].ravel(), k[:, :-1].ravel()], np.r_[k[1:].ravel(), k[:, 1:].ravel()]]
+    return system_of(((side * side, 3),), (0, 0), edges)
+
+
+def bundle(cameras, points, size, seen=4):
+    """Each point is seen by a few neighbouring cameras."""
+    point = np.repeat(np.arange(points), seen)
+    camera = (point * (cameras - seen + 1) // points) + np.tile(np.arange(seen), points)
+    return system_of(((cameras, 6), (points, size)), (0, 1), np.c_[camera, point])
+
+
+def two_rings():
+    k = np.arange(160)
+    return system_of(((160, 5),), (0, 0), np.c_[k, k // 80 * 80 + (k + 1) % 80])
+
+
+# Each with whether its reduced system is a dense border, and the most numbers in a step.
+CASES = {
+    "a grid": (grid, False, None),
+    "a grid in several steps a stage": (grid, False, 20_000),
+    "two components": (two_rings, False, None),
+    "depths round a few poses": (lambda: bundle(8, 1200, 1, seen=6), True, None),
+    "points round a few cameras": (lambda: bundle(7, 400, 3, seen=6), True, None),
+    "points along many cameras": (lambda: bundle(120, 400, 2, seen=3), False, None),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_solve_the_inverse_and_the_determinant(name, monkeypatch):
+    make, has_border, most = CASES[name]
+    monkeypatch.setattr(_fronts, "_MOST_NUMBERS", most or _fronts._MOST_NUMBERS)
+    pattern, matrix, dense, at = make()
+    executor, rhs = executor_of("device", pattern), np.cos(np.arange(len(dense)))
+    steps = [len(stage.own) for stage in executor.tables.stages]
+    assert (max(steps) > 1) == bool(most) and (most or len(steps) <= 5)
+    assert not has_border or (len(steps) == 2 and len(executor.tables.border))
+
+    @jax.jit
+    def run(executor, matrix):
+        factor = executor.factor(matrix, jnp.zeros(()))
+        return factor.solve(rhs), executor.invert(factor)[0], executor.log_determinant(factor)
+
+    (x, elements, determinant), inverse = run(executor, matrix), np.linalg.inv(dense)
+    np.testing.assert_allclose(x, inverse @ rhs, atol=1e-10)
+    np.testing.assert_allclose(elements, inverse[at[:, :, None], at[:, None]], atol=1e-10)
+    np.testing.assert_allclose(determinant, np.linalg.slogdet(dense)[1], rtol=1e-12)
