@@ -37,10 +37,11 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 
 # make bench [DATA=folder] [SECTIONS="solves xla"]
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed $(if $(SECTIONS),,$(VENV)/.devices)
 	$(BIN)/pip install --quiet casadi g2opy gtsam jaxlie pycolmap sif2jax
 	bash .ci/debian libceres-dev libopenblas-dev
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(SECTIONS)
+	$(if $(SECTIONS),,$(VENV)/devices/bin/python benchmarks/compilers.py $(if $(DATA),--data $(DATA)))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -53,7 +54,7 @@ $(VENV)/.installed: $(SOURCES) | $(BIN)/python
 $(VENV)/.devices: $(VENV)/.installed benchmarks/compilers.txt
 	$(PYTHON) -m venv $(VENV)/devices
 	$(VENV)/devices/bin/pip install --quiet --no-deps --requirement benchmarks/compilers.txt
-	$(VENV)/devices/bin/pip install --quiet --constraint benchmarks/compilers.txt jax chex optax pymetis scipy
+	$(VENV)/devices/bin/pip install --quiet --constraint benchmarks/compilers.txt jax optax pymetis scipy
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.installed

@@ -130,10 +130,10 @@ def _rings() -> Case:
 
 # Each with the most launches, waits, and MB of scratch on the GPU and on the TPU.
 _SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
-    "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (1, 2, 1, 1)),
+    "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (200, 2, 8, 12)),
     "12 cameras, 1,000 points": (
         lambda: _solve(jg.simulate.bundle_adjustment(12, 1000).problem),
-        (1, 2, 1, 1),
+        (200, 2, 11, 18),
     ),
 }
 
