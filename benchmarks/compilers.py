@@ -4,10 +4,12 @@ compilers.py [--check] [--data FOLDER]. Nothing is run, so these are counts, and
 `make test-devices` makes the venv for it, and checks the small cases against their budgets.
 """
 
+# ruff: noqa: E402
 import argparse
 import os
 import re
 import socket
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,9 +17,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 # libtpu asks a cloud's metadata service about its host. It is told not to, and is given no link.
-if [name for _, name in socket.if_nameindex()] != ["lo"]:
-    as_root = ["--map-root-user"] * (os.geteuid() != 0)
-    os.execvp("unshare", ["unshare", "--net", *as_root, sys.executable, *sys.argv])
+_IS_CUT_OFF = [name for _, name in socket.if_nameindex()] == ["lo"]
+_CUT_OFF = ["unshare", "--net", *["--map-root-user"] * (os.geteuid() != 0)]
+if not _IS_CUT_OFF and subprocess.call([*_CUT_OFF, "true"]) == 0:
+    os.execvp("unshare", [*_CUT_OFF, sys.executable, *sys.argv])
 os.environ.update(
     JAX_PLATFORMS="cpu",
     TPU_SKIP_MDS_QUERY="1",
@@ -115,7 +118,7 @@ def counted(case: Case) -> Counts:
     gpu = get_topology_desc(platform="cuda", target_config=description, topology="1x1x1")
     program, on_gpu = _compiled(case, gpu)
     began = time.process_time()
-    on_tpu = _compiled(case, get_topology_desc("v5e:2x2", "tpu"))[1]
+    on_tpu = _compiled(case, get_topology_desc("v5e:2x2", "tpu"))[1] if _IS_CUT_OFF else np.nan
     launches, waits = _launches_and_waits(program.as_text()).tolist()
     return Counts(launches, waits, on_gpu, on_tpu, time.process_time() - began)
 
@@ -152,6 +155,8 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="only the small cases")
     parser.add_argument("--data", type=Path, help="the folder of the public files")
     arguments, over = parser.parse_args(), []
+    if not _IS_CUT_OFF:
+        print("The TPU's compiler is skipped: it needs the right to make a network namespace.")
     cases = {name: make for name, (make, _) in _SMALL.items()}
     cases |= {} if arguments.check else {"256 rings": _rings}
     for name in ("intel.g2o", "sphere2500.g2o", "ladybug-49.bal") * bool(arguments.data):

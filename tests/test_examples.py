@@ -13,6 +13,7 @@ CHECKS = {
     "own_manifold": "np.allclose(plane, [0, 0.6, 0.8, 2], atol=0.01)",
     "learn_sensor": "np.allclose(learned, [TRUE_SIGMA, *TRUE_BIAS], atol=0.04)",
     "learn_noise": "best.success and np.allclose(learned, TRUE_SIGMAS, rtol=0.15)",
+    "dense_layer": "losses[-1] < losses[0] / 9 and trust[moving].mean() < trust.mean() / 9",
     "icp": "abs(gain - TRUE_GAIN) < 0.005 and errors[-1] < 0.005 and found.dtype == np.float32",
     "wheel_parameters": "np.allclose(wheels, TRUE_WHEELS, rtol=0.01)",
     "pendulum": "solution.converged and np.allclose(found, TRUTH, rtol=0.03)"

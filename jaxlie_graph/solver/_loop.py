@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
 from ..linear import Executor, on_platform, on_platform_lazily, refined
@@ -34,6 +35,7 @@ from ._region import Proposal
 from ._solution import Status
 from ._state import RUNNING, Chord, State
 
+_DECISION = "decision"
 _SLOW = 0.2  # a decrease by less than this share of the cost
 
 
@@ -195,7 +197,9 @@ class _Loop:
             model, there = model._replace(multipliers=duals), there._replace(multipliers=duals)
 
         trial = frozen._trial(state, step, at, there._replace(values=values), model)
-        new = next_state(self.solver, trial, decide(self.solver, trial))
+        # The backward pass keeps these few flags, and so need not judge the step again.
+        decision = checkpoint_name(decide(self.solver, trial), _DECISION)
+        new = next_state(self.solver, trial, decision)
         going = (state.outcome.status == RUNNING) | (state.outcome.status == int(Status.CONVERGED))
         return choose(going, new, state)
 
@@ -236,7 +240,8 @@ def unroll(solver: Solver, system: System, state: State) -> State:
 
     def run(executor: Executor) -> State:
         loop = _loop_of(solver, bare, executor, state.scale.dtype)
-        body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(old), None))
+        policy = jax.checkpoint_policies.save_only_these_names(_DECISION)
+        body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(old), None), policy=policy)
         return lax.scan(body, vary_like(state, state.values), length=step_limit(solver))[0]
 
     bare = _without_executors(system)
