@@ -27,6 +27,7 @@ _SPARE_BRANCH_TILES = 20_000_000
 _TINY = 36
 # Up to this many, a pattern that is not known is factored as dense.
 _SMALL = 1024
+_MOST_FLAT = 2**30  # numbers that a device keeps in one vector, whose indices are int32
 _KERNEL_ITEMSIZE = 8  # its factor is float64 in either precision
 
 
@@ -126,10 +127,14 @@ def _sparse_executors(
         plan = _plan(solver, pattern, itemsize, shallow=True)
         if pattern.offsets[-1] <= _TINY:
             return DenseExecutor("xla")
-        key = "device" if for_device else "xla"
-        return pattern.remember(
-            key, lambda: XlaExecutor(Tiling(pattern, plan, for_device).tables())
-        )
+
+        def build() -> Executor:
+            tiling = Tiling(pattern, plan, for_device)
+            if for_device and tiling.numbers >= _MOST_FLAT:
+                tiling = Tiling(pattern, plan)
+            return XlaExecutor(tiling.tables())
+
+        return pattern.remember("device" if for_device else "xla", build)
 
     if solver.backend == "native":
         if not native.is_available():

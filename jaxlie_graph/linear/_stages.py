@@ -1,6 +1,6 @@
 """A schedule for XLA on a CPU: the supernodes as a few runs of equally shaped, batched steps.
 
-XLA compiles one body a shape, and a device wants few, wide steps. So the tree is cut into *stages*.
+XLA compiles one body a shape, and each step has a fixed cost. So the tree is cut into *stages*.
 Each has one padded shape and takes every supernode that fits and whose descendants are done or are
 its own. A supernode wider than the stage is eliminated in several *pieces*. On a chain or a ring,
 where nested dissection halves the graph at each level, this is cyclic reduction.
@@ -21,7 +21,7 @@ from ._plan import Plan
 _MOST_STAGES = 8
 _WORTH_A_STAGE = 0.06  # the share of the time that one more must save, to pay for its compiling
 _WIDEST = 96  # scalars
-# A step's fixed cost is about this on an accelerator, which launches a dozen kernels for it.
+# A step's fixed cost, for its dozen kernels.
 _STEP_NANOSECONDS = 150_000.0
 _LONGEST_STEP_NANOSECONDS = 2e7  # which bounds a step's scratch memory
 

@@ -86,6 +86,11 @@ class Tiling:
         return float(np.sum(-(-sizes // tile) * tile)) ** 2 * (1 + 4 / tile**2)
 
     @property
+    def numbers(self) -> int:
+        """In all tiles of the matrix."""
+        return (int(self.base[-1]) + 1) * self.tile**2
+
+    @property
     def update_tiles(self) -> int:
         """About the size of the tables."""
         return int(np.sum(self.below**2))

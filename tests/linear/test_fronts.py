@@ -1,13 +1,18 @@
 """Each kind of schedule that a device gets, run on the CPU against a dense solve."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import lm, ring
 from test_linear import executor_of
 
+import jaxlie_graph as jg
 from jaxlie_graph import linear
 from jaxlie_graph.linear import _fronts
+from jaxlie_graph.system import _lower
 
 
 def system_of(shapes, slots, index, seed=0):
@@ -72,3 +77,46 @@ def test_the_solve_the_inverse_and_the_determinant(name, monkeypatch):
     np.testing.assert_allclose(x, inverse @ rhs, atol=1e-10)
     np.testing.assert_allclose(elements, inverse[at[:, :, None], at[:, None]], atol=1e-10)
     np.testing.assert_allclose(determinant, np.linalg.slogdet(dense)[1], rtol=1e-12)
+
+
+@pytest.fixture
+def as_on_a_device(monkeypatch):
+    """`SparseCholesky("xla")` then takes a device's schedule, and its loop without branches."""
+
+    def executors_for(solver, pattern, itemsize, platform):
+        platform = "gpu" if solver.backend == "xla" else platform
+        return linear.executors_for(solver, pattern, itemsize, platform)
+
+    monkeypatch.setattr(_lower, "executors_for", executors_for)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_on_a_device")
+def test_a_batch_of_constrained_solves_and_its_gradient():
+    pose, (i, j, measured, truth) = jg.Var("pose"), ring(jg.SE2, 60)
+
+    def reach(level, solver):
+        held = jg.Equality(lambda p, level: p.y - level, [pose[30]], level)
+        graph = jg.Graph([jg.between(pose[i], pose[j], measured), held], [pose[0]])
+        return jg.solve(graph, {"pose": truth}, solver).values["pose"].x.sum()
+
+    levels = truth[30].y + np.array([0.0, 0.3])
+    found, expected = (
+        jax.jit(jax.vmap(jax.value_and_grad(functools.partial(reach, solver=solver))))(levels)
+        for solver in (lm("xla"), lm())
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_on_a_device")
+@pytest.mark.parametrize(
+    "make", [lambda: jg.simulate.sphere(20, 20), lambda: jg.simulate.bundle_adjustment(12, 1000)]
+)
+def test_whole_solves_in_float32(make):
+    problem = make().problem
+    best = jg.solve(problem.graph, problem.values).check()
+    with jax.enable_x64(False):
+        found = jg.solve(problem.graph, jax.tree.map(np.float32, problem.values), lm("xla"))
+    assert found.converged and found.iterations <= best.iterations + 2
+    np.testing.assert_allclose(found.cost, best.cost, rtol=1e-4)
