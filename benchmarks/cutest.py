@@ -15,6 +15,8 @@ from timing import table
 import jaxlie_graph as jg
 
 _MOST_UNKNOWNS = 16
+# These sum long series term by term, and XLA takes minutes over each one's Hessian.
+_LEFT_OUT = ("HS88", "HS89", "HS90", "HS91", "HS92", "HS105")
 # The largest relative violation and KKT error with which a verdict counts as true.
 _TRUE = {"float64": 1e-4, "float32": 2e-2}
 _Dense = casadi.Sparsity.dense
@@ -43,7 +45,9 @@ class _Problem:
         kinds = enumerate((jg.Energy, jg.Equality, jg.Inequality))
         rows = [kind(lambda v, k=k: self.parts(v)[k], [x]) for k, kind in kinds if sizes[k]]
         graph = jg.Graph([*rows, jg.bounds(x, self.lower, self.upper)])
-        return jax.jit(lambda start: jg.solve(graph, {"x": start[None]}))(self.start.astype(dtype))
+        with jax.enable_x64(dtype == "float64"):
+            solve = jax.jit(lambda start: jg.solve(graph, {"x": start[None]}))
+            return solve(self.start.astype(dtype))
 
     def error_of(self, solution: jg.Solution) -> float:
         """How far its verdict is from true, in float64."""
@@ -114,9 +118,10 @@ class _Callback(casadi.Callback):
 
 
 def cutest(every: int = 1) -> None:
-    """Each problem compiles twice, so all of them take half an hour."""
+    """Each problem compiles twice, so all of them take about ten minutes."""
     named = {p.name: p for p in sif2jax.constrained_minimisation_problems}
     chosen = [p for name, p in named.items() if re.fullmatch(r"HS\d+", name)]
+    chosen = [p for p in chosen if p.name not in _LEFT_OUT]
     found: dict[str, list[Any]] = {"IPOPT": [], **{dtype: [] for dtype in _TRUE}}
     for given in [p for p in chosen if p.num_variables() <= _MOST_UNKNOWNS][::every]:
         problem = _Problem(given)
