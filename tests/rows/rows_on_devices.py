@@ -104,7 +104,7 @@ def check_call(kind):
     x = jax.device_put(X, NamedSharding(mesh, P("b")))
     row = jax.ShapeDtypeStruct((3,), "f4")
     table = Program.of(jax.make_jaxpr(jnp.sin)(row)).tape().table
-    sines = jax.vmap(jax.vmap(lambda x: call("rows", [row], table, x, rank=2)[0]))
+    sines = jax.vmap(jax.vmap(lambda x: call("rows", [row], table, x, option=2)[0]))
     agree(compiled(sines, True, x), np.sin(X))
     inside = jax.shard_map(sines, mesh=mesh, in_specs=P("b"), out_specs=P("b"))
     agree(compiled(inside, True, x), np.sin(X))
