@@ -140,6 +140,13 @@ class Subproblem:
         (lower, upper, entries), (down, up) = self._parts(self.duals.active), self.room
         gradient = self.here.lagrangian_gradient
         lower, upper = lower | ((down == 0) & (gradient > 0)), upper | ((up == 0) & (gradient < 0))
+        if self.system.is_equality.any():
+            # Without multipliers the gradient does not show which bounds hold. So all that are
+            # nearly touched are tried (Bertsekas, 1982), as at another solver's optimum.
+            near = jnp.where(
+                self.duals.are_known, -1.0, SMALL**2 * jnp.maximum(self.here.sizes, 1.0)
+            )
+            lower, upper = lower | (-down <= near), upper | (up <= near)
         if self.system.constraints:
             is_masked = (self.compliances == 0) & (self.here.functions == 0)
             is_violated = self.here.functions > self.rounding
