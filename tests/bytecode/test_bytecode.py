@@ -197,7 +197,7 @@ def test_a_damaged_table_is_refused_or_stays_within_its_buffers():
     run = jax.jit(
         lambda table: native.call("bytecode", results, table, *arguments, *code.constants)
     )
-    agree(run(code.table)[:-1], jax.vmap(function)(*arguments))
+    agree(run(code.table)[:-1], jax.jit(jax.vmap(function))(*arguments))
     refused = 0
     for _ in range(1500):
         words = code.table.view(np.int64).copy()
