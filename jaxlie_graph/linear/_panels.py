@@ -12,29 +12,59 @@ from ..batching import reshaped
 # Up to this width, as of a point or a depth, sums of whole columns replace the libraries. Those are
 # slow on tiny matrices, and on a TPU they pad each of them.
 _NARROW = 3
+# A TPU inverts a batch of triangles in its fast memory, and fails to compile wider ones.
+_WIDEST_ON_TPU = 64
 
 
 def mirrored(lower: Array) -> Array:
     return jnp.where(np.tri(lower.shape[-1], dtype=bool)[None], lower, lower.mT)
 
 
-def inverse_factor(lower: Array, in_strips: bool) -> Array:
-    """L⁻¹ of the Cholesky factor of symmetric matrices, whose lower triangles are given.
+def inverse_factor(lower: Array, shift: Array, for_device: bool) -> Array:
+    """L⁻¹ of the Cholesky factor of symmetric matrices, with `shift` added to their diagonals.
 
-    A failed pivot makes its last entry NaN. With `in_strips`, it is solved for in strips of
-    columns, each too small for OpenBLAS to start threads that would fight XLA's.
+    Only their lower triangles are given. A failed pivot makes the last entry NaN.
     """
-    n, width, _ = lower.shape
+    width = lower.shape[-1]
+    is_diagonal = (jnp if for_device else np).eye(width, dtype=bool)[None]
+    shifted = mirrored(lower) + jnp.where(is_diagonal, shift[:, None], 0.0)
     if width <= _NARROW:
-        return _narrow_inverse_factor(lower)
-    factor = lax.linalg.cholesky(mirrored(lower), symmetrize_input=False)
-    strips = -(-width // max(1023 // width, 1)) if in_strips else 1
+        return _narrow_inverse_factor(shifted)
+    factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    if not for_device:
+        return _inverse_in_strips(factor)
+    if width <= _WIDEST_ON_TPU:
+        return _inverse(factor)
+    return lax.platform_dependent(factor, cuda=_inverse, rocm=_inverse, default=_inverse_by_halves)
+
+
+def _inverse(lower: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+def _inverse_by_halves(lower: Array) -> Array:
+    """Both diagonal blocks as one batch, and then what lies below them."""
+    (n, width, _), half = lower.shape, -(-lower.shape[-1] // 2)
+    if width <= _WIDEST_ON_TPU:
+        return _inverse(lower)
+    whole = jnp.broadcast_to(jnp.eye(2 * half, dtype=lower.dtype), (n, 2 * half, 2 * half))
+    whole = lax.dynamic_update_slice(whole, lower, (0, 0, 0))
+    blocks = jnp.concatenate([whole[:, :half, :half], whole[:, half:, half:]])
+    first, second = jnp.split(_inverse_by_halves(blocks), 2)
+    below = -matmul(second, matmul(whole[:, half:, :half], first))
+    return jnp.block([[first, jnp.zeros_like(first)], [below, second]])[:, :width, :width]
+
+
+def _inverse_in_strips(lower: Array) -> Array:
+    """Each strip of columns is too small for OpenBLAS to start threads that would fight XLA's."""
+    n, width, _ = lower.shape
+    strips = -(-width // max(1023 // width, 1))
     columns = -(-width // strips)
-    shape = n, strips, width, columns
-    row, strip, column = (lax.broadcasted_iota(np.int32, shape, axis) for axis in (2, 1, 3))
+    identity = np.eye(width, strips * columns, dtype=lower.dtype).reshape(width, strips, columns)
     inverse = lax.linalg.triangular_solve(
-        jnp.broadcast_to(factor[:, None], (n, strips, width, width)),
-        (row == strip * columns + column).astype(lower.dtype),
+        jnp.broadcast_to(lower[:, None], (n, strips, width, width)),
+        jnp.broadcast_to(identity.swapaxes(0, 1), (n, strips, width, columns)),
         left_side=True,
         lower=True,
     )

@@ -71,9 +71,7 @@ class XlaExecutor(Executor):
         store, inner = self._store, steps.rest.shape[-1] * self.tables.tile
         own_shift, width = store.vectors(shift, steps.own), steps.own.shape[-1]
         top, lower = store.split_matrices(tiles, steps.panel, width)
-        is_diagonal = jnp.eye(top.shape[-1], dtype=bool)[None]
-        top += jnp.where(is_diagonal, own_shift[:, None], 0.0)
-        inverse = inverse_factor(top, in_strips=not self.tables.for_device)
+        inverse = inverse_factor(top, own_shift, self.tables.for_device)
         below = times_transposed(lower, inverse)
         if inner:
             update = times_transposed(below, below[:, :inner])

@@ -11,7 +11,7 @@ from test_linear import executor_of
 
 import jaxlie_graph as jg
 from jaxlie_graph import linear
-from jaxlie_graph.linear import _fronts
+from jaxlie_graph.linear import _fronts, _panels
 from jaxlie_graph.system import _lower
 
 
@@ -77,6 +77,17 @@ def test_the_solve_the_inverse_and_the_determinant(name, monkeypatch):
     np.testing.assert_allclose(x, inverse @ rhs, atol=1e-10)
     np.testing.assert_allclose(elements, inverse[at[:, :, None], at[:, None]], atol=1e-10)
     np.testing.assert_allclose(determinant, np.linalg.slogdet(dense)[1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("width", [64, 65, 201])
+def test_a_wide_inverse_factor_is_found_by_halves(width):
+    roots = np.random.default_rng(0).normal(size=(3, width, 2 * width))
+    squares, shift = roots @ roots.swapaxes(1, 2), np.full((3, width), 0.5)
+    squares[2, width // 3, width // 3] = -1
+    found = jax.jit(_panels.inverse_factor, static_argnums=2)(np.tril(squares), shift, True)
+    expected = np.linalg.inv(np.linalg.cholesky(squares[:2] + 0.5 * np.eye(width)))
+    np.testing.assert_allclose(found[:2], expected, atol=1e-12)
+    assert np.isnan(found[2, -1, -1])
 
 
 @pytest.fixture
