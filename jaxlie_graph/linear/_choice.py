@@ -130,7 +130,7 @@ def _sparse_executors(
 
         def build() -> Executor:
             tiling = Tiling(pattern, plan, for_device)
-            if for_device and tiling.numbers >= _MOST_FLAT:
+            if for_device and tiling.matrix_tiles * tiling.tile**2 >= _MOST_FLAT:
                 tiling = Tiling(pattern, plan)
             return XlaExecutor(tiling.tables())
 

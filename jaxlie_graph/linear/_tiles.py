@@ -86,9 +86,9 @@ class Tiling:
         return float(np.sum(-(-sizes // tile) * tile)) ** 2 * (1 + 4 / tile**2)
 
     @property
-    def numbers(self) -> int:
-        """In all tiles of the matrix."""
-        return (int(self.base[-1]) + 1) * self.tile**2
+    def matrix_tiles(self) -> int:
+        """With the spare one."""
+        return int(self.base[-1]) + 1
 
     @property
     def update_tiles(self) -> int:
@@ -215,7 +215,7 @@ class Tiling:
         sources[ranges(self.start[:-1] * tile, plan.sizes)] = unknowns
         return Tables(
             tile=tile,
-            matrix_tiles=int(self.base[-1]) + 1,
+            matrix_tiles=self.matrix_tiles,
             for_device=self._fronts is not None,
             stages=tuple(map(self._steps, self._stages)),
             terms=tuple(terms),
