@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from ..arrays import PyTree, matvec
 from ..batching import vary_like
-from ._dense import cholesky_solve
 from ._executor import Damping, Decomposition, Executor, damping_shift
 from ._matrix import BlockMatrix
+from ._panels import after, inverse_factor, times_transposed
 
 
 class _State(NamedTuple):
@@ -39,11 +39,11 @@ class ConjugateGradientExecutor(Executor):
         blocks = layout.accumulate(zeros, lambda t, slot, _: matrix.block_elements(t, slot))
         diagonal = layout.join([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
         shift = damping_shift(diagonal, damping)
-        inverses = []
+        inverses: list[Array] = []
         for block, extra in zip(blocks, layout.split(shift), strict=True):
-            identity = jnp.broadcast_to(jnp.eye(block.shape[-1], dtype=dtype), block.shape)
-            lower = lax.linalg.cholesky(block + extra[..., None] * identity)
-            inverses.append(cholesky_solve(lower, identity))
+            extra = after(inverses[-1], extra) if inverses else extra
+            root = inverse_factor(block, extra, for_device=False)
+            inverses.append(times_transposed(root.mT, root.mT))
         ok = jnp.isfinite(sum(x.sum() for x in inverses))
         return Decomposition((inverses, shift, ok & wanted), diagonal, ok)
 

@@ -15,6 +15,7 @@ from ._choice import on_platform
 from ._elements import Elements, diagonals, symmetrized, weighed
 from ._executor import Executor, Factorization
 from ._matrix import BlockMatrix
+from ._panels import after
 from ._semidefinite import TRUSTED_ERROR, symmetric_solve
 
 Executors = tuple[Executor, ...]
@@ -136,9 +137,8 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     def along(change: list[Elements]) -> list[Elements]:
         symmetric = [symmetrized(weighed(x, -0.5)) for x in change]
-        moved = on_platform(
-            executors, lambda e: e.invert_along(e.factor(frozen, damping), symmetric)
-        )
+        later = after(quality.error, damping)
+        moved = on_platform(executors, lambda e: e.invert_along(e.factor(frozen, later), symmetric))
         return _only_if(quality.error < 1, [weighed(x, 0.5) for x in moved])
 
     # E ↦ −A⁻¹EA⁻¹ on the pattern is its own transpose, which is all that this call is for.
@@ -162,7 +162,8 @@ def log_determinant(executors: Executors, matrix: BlockMatrix) -> tuple[Array, Q
 def _determinant_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     executors, matrix = primals
     _, quality = result = log_determinant(*primals)
-    inverse, _ = inverse_elements(executors, matrix, jnp.zeros((), matrix.dtype))
+    undamped = after(quality.error, jnp.zeros((), matrix.dtype))
+    inverse, _ = inverse_elements(executors, matrix, undamped)
     change = [weighed(x, 1) for x in _change(matrix, tangents[1], quality, inverse)]
     traces = jax.tree.leaves(jax.tree.map(lambda z, e: jnp.sum(z * e), inverse, change))
     return result, (functools.reduce(jnp.add, traces), _no_tangent(quality))

@@ -1,7 +1,9 @@
 """Dense algebra on a step's panels (n, rows, columns), in the form that suits their width."""
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,12 +32,35 @@ def inverse_factor(lower: Array, shift: Array, for_device: bool) -> Array:
     shifted = mirrored(lower) + jnp.where(is_diagonal, shift[:, None], 0.0)
     if width <= _NARROW:
         return _narrow_inverse_factor(shifted)
-    factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    return _wide_inverse_factor(for_device, shifted)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _wide_inverse_factor(for_device: bool, symmetric: Array) -> Array:
+    factor = lax.linalg.cholesky(symmetric, symmetrize_input=False)
     if not for_device:
         return _inverse_in_strips(factor)
-    if width <= _WIDEST_ON_TPU:
+    if symmetric.shape[-1] <= _WIDEST_ON_TPU:
         return _inverse(factor)
-    return lax.platform_dependent(factor, cuda=_inverse, rocm=_inverse, default=_inverse_by_halves)
+    return lax.platform_dependent(factor, tpu=_inverse_by_halves, default=_inverse)
+
+
+@_wide_inverse_factor.defjvp
+def _wide_inverse_factor_jvp(for_device: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By products alone (Murray, 2016), where JAX's rules would add three library calls."""
+    inverse = _wide_inverse_factor(for_device, *primals)
+    width = inverse.shape[-1]
+    halving = (np.tri(width) - np.eye(width) / 2).astype(inverse.dtype)[None]
+    return inverse, -matmul(halving * matmul(matmul(inverse, tangents[0]), inverse.mT), inverse)
+
+
+def after(earlier: Array, x: Array) -> Array:
+    """x, which XLA computes only once it has the earlier array.
+
+    On a CPU, a batched call to LAPACK in jaxlib 0.10 waits for the thread pool that it runs on. As
+    many such calls at once as there are cores never end, so factorisations must take turns.
+    """
+    return x + jnp.where(jnp.isnan(earlier.ravel()[0]), 0.0, -0.0).astype(x.dtype)
 
 
 def _inverse(lower: Array) -> Array:

@@ -18,6 +18,7 @@ from ._executor import Damping, Decomposition, Executor, Factorization, damping_
 from ._gram import as_index
 from ._matrix import BlockMatrix, Layout
 from ._panels import (
+    after,
     inverse_factor,
     mirrored,
     times,
@@ -79,6 +80,8 @@ class XlaExecutor(Executor):
         if below.shape[1] > inner:
             below, summed = with_summed_squares(below, inner)
             tiles = store.with_matrices(tiles, self.tables.corner, -summed)
+        if not below.shape[1]:  # a root, which the next component would not have to wait for
+            tiles = tiles.at[-1].set(after(inverse, tiles[-1]))
         return tiles, (inverse, below)
 
     def _forward(self, x: Array, stage: tuple[Steps, Panels]) -> tuple[Array, Array]:

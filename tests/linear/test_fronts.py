@@ -84,7 +84,8 @@ def test_a_wide_inverse_factor_is_found_by_halves(width):
     roots = np.random.default_rng(0).normal(size=(3, width, 2 * width))
     squares, shift = roots @ roots.swapaxes(1, 2), np.full((3, width), 0.5)
     squares[2, width // 3, width // 3] = -1
-    found = jax.jit(_panels.inverse_factor, static_argnums=2)(np.tril(squares), shift, True)
+    factor = jnp.linalg.cholesky(squares + shift[:, None] * np.eye(width))
+    found = jax.jit(_panels._inverse_by_halves)(factor)
     expected = np.linalg.inv(np.linalg.cholesky(squares[:2] + 0.5 * np.eye(width)))
     np.testing.assert_allclose(found[:2], expected, atol=1e-12)
     assert np.isnan(found[2, -1, -1])
