@@ -238,6 +238,11 @@ def test_anchor_traces_with_an_inequality():
     (fixed,) = jax.jit(lambda values: jg.anchor(graph, values))({"pose": jg.SE2.identity(2)}).fixed
     assert fixed.index.tolist() == [0]
 
+    graph = jg.Graph([edge, jg.Inequality(far_inside, [pose[1]])])
+    with pytest.warns(UserWarning, match=r"takes them as idle, and fixes pose\[0\]"):
+        anchored = jax.jit(lambda values: jg.anchor(graph, values))({"pose": jg.SE2.identity(2)})
+    assert anchored.fixed[0].index.tolist() == [0] and len(anchored.constraints) == 1
+
 
 def test_bounds_alone_and_on_a_variable_that_no_factor_has():
     start, limits = {"x": [[3.0, -1.0]], "y": [5.0]}, jg.bounds(x[0], 0, 1)
