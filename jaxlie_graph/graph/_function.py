@@ -50,12 +50,15 @@ class Closure:
 def trace(key: FunctionKey, wrapper: Callable[..., Any], *shapes: PyTree) -> Closure:
     """Trace `wrapper(function, *arguments)`, with the function as it was when its key was made.
 
-    Our own functions, on our own types, are cached.
+    On our own types, the trace is kept: for our functions, and with the key of a user's.
     """
     leaves, structure = jax.tree.flatten(shapes)
-    if not (is_ours(key.function) and _holds_our_types(structure)):
-        return key.use(lambda function: _trace(function, wrapper, structure, tuple(leaves)))
-    return _trace_cached(key.function, wrapper, structure, tuple(leaves), _settings())
+    how = wrapper, structure, tuple(leaves)
+    if not _holds_our_types(structure):
+        return key.use(lambda function: _trace(function, *how))
+    if is_ours(key.function):
+        return _trace_cached(key.function, *how, _settings())
+    return key.use(lambda function: _trace(function, *how), purpose=(how, _settings()))
 
 
 def _settings() -> Hashable:

@@ -1,8 +1,9 @@
 """A user's function with the meaning that it had when it was given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from ..arrays import is_traced
 from ..messages import warn
 from ._holdings import is_ours
 from ._snapshot import Snapshot
@@ -19,6 +20,7 @@ class FunctionKey:
         self.function = function
         self._snapshot = None if function is None or is_ours(function) else Snapshot(function)
         self._hash = hash(self._identity)
+        self._last: tuple[Hashable, Any] = None, None
 
     @property
     def _identity(self) -> Any:
@@ -28,11 +30,19 @@ class FunctionKey:
     def _name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
-    def use(self, run: Callable[[Any], T]) -> T:
-        """`run` of the function as it was. If it runs only as it is now, that, with a warning."""
+    def use(self, run: Callable[[Any], T], purpose: Hashable = None) -> T:
+        """`run` of the function as it was. If it runs only as it is now, that, with a warning.
+
+        While nothing that it reads has changed, the last result serves again for the same purpose.
+        """
         then = self.function if self._snapshot is None else self._snapshot.restored()[0]
         if then is self.function:
-            return run(then)
+            last_purpose, found = self._last
+            if purpose is None or purpose != last_purpose:
+                found = run(then)
+                if self._snapshot and self._snapshot.is_complete and not is_traced(found):
+                    self._last = purpose, found
+            return found
         try:
             return run(then)
         except Exception as error:  # if the mistake is the user's, it comes again below

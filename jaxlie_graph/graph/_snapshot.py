@@ -108,6 +108,11 @@ class Snapshot:
         # Equal for one lambda evaluated twice, as in a loop, over the same unchanged objects.
         self.identity = self._describe(self._records)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether it looked into every object that it found."""
+        return len(self._records) <= _MOST_OBJECTS
+
     # Taking it.
 
     def _take(self, objects: list[Any]) -> None:

@@ -11,6 +11,7 @@ import pytest
 from helpers import close, compilations, lm
 
 import jaxlie_graph as jg
+from jaxlie_graph.graph import _function
 
 x = jg.Var("x")
 START = {"x": np.ones((1, 2))}
@@ -129,3 +130,13 @@ def test_zeros_of_either_sign_are_different_constants():
         return jg.Graph([jg.Factor(lambda p: jnp.arctan2(y, -p), [x[0]])])
 
     close([angle(graph(y)) for y in (0.0, -0.0)], [np.pi, -np.pi])
+
+
+def test_a_graph_traces_its_function_again_only_if_what_it_reads_has_changed(monkeypatch):
+    traces, trace, target = [], _function._trace, np.array([3.0, 4.0])
+    monkeypatch.setattr(_function, "_trace", lambda *how: traces.append(how) or trace(*how))
+    graph = jg.Graph([jg.Factor(lambda v: v - target, [x[0]])])
+    for change, expected in [(0, 1), (0, 1), (5, 2)]:
+        target += change
+        close(graph.errors(START)[0][0], [-2, -3])
+        assert len(traces) == expected
