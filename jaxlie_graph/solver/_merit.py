@@ -37,7 +37,8 @@ class Merit:
         return float(np.finfo(self.answer.step.dtype).eps)
 
     def _at(self, point: Point) -> Saddle:
-        return self.problem.quickly(point, self.answer.ok)
+        """Where every constraint is idle, nothing reads its products, and they may be zeros."""
+        return self.problem.quickly(point, self.answer.ok & self.answer.is_held)
 
     @functools.cached_property
     def _products(self) -> tuple[Array, Array]:

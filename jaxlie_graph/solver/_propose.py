@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import PyTree
-from ..batching import choose, holds_for_all, if_any
+from ..batching import choose, if_any
 from ..linear import BlockMatrix, Executor, Shift, damping_shift
 from ..system import Box, System
 from ._merit import Merit
@@ -116,16 +116,13 @@ def constrained_step(problem: Subproblem, state: State, wanted: Array, keeps_fac
     hessian = problem.saddle.penalized(jnp.zeros_like(answer.multipliers))
     merit = Merit(problem, answer) if problem.is_curved else None
 
-    slope, is_held = (
-        jnp.sum(here.gradient * step),
-        ~holds_for_all(~answer.active) | answer.is_scaled,
-    )
+    slope, is_held = jnp.sum(here.gradient * step), answer.is_held
     if merit is None:
         saddle = problem.quickly(here, is_held)
         pull = if_any(is_held, lambda: (saddle @ (step, answer.multipliers))[0], step)
         decrease = -slope - 0.5 * jnp.sum(step * pull)
     else:
-        decrease, is_held = merit.predicted(1.0), is_held | answer.is_coupled
+        decrease = merit.predicted(1.0)
     descent = jnp.where(is_held, 2 * decrease - jnp.sum(shift * step * step), -slope)
     undamped = is_undamped(answer.damping, problem.floor, problem.scale, here.diagonal)
     newton = damped_proposal(step, answer.ok, descent, shift, problem.metric, undamped)

@@ -42,6 +42,11 @@ class Answer(NamedTuple):
     is_scaled: Array  # whether it was kept away from the bounds
     factor: PyTree
 
+    @property
+    def is_held(self) -> Array:
+        """Whether anything shaped the step but the squared errors and the damping."""
+        return self.is_coupled | self.is_scaled | ~holds_for_all(~self.active)
+
 
 class _Search(NamedTuple):
     answer: Answer
@@ -285,18 +290,21 @@ class Subproblem:
         return choose(is_lost, afresh, search)
 
     def _attempt(self, old: _Search, keeps_factor: bool) -> _Search:
+        kept, old = old.answer.factor, old._replace(answer=old.answer._replace(factor=None))
         last, (kkt, found) = old.answer, self._solve_on(old)
         ok, new = self._is_sound(kkt, found), self._next_guess(old, found)
         new = self._relaxed(new, found) if self.system.constraints else new
         new = self._shortened(new) if self.is_curved else new
-        factor = kkt.factor.data if keeps_factor else None
-        new = new._replace(answer=new.answer._replace(ok=ok, factor=factor))
+        new = new._replace(answer=new.answer._replace(ok=ok))
 
         # A failed pivot shows negative curvature, and more damping corrects the inertia, as in
         # Wächter and Biegler (2006), algorithm IC. Tiny damping grows in longer strides.
         more = jnp.maximum(STRIDE * last.damping, jnp.maximum(last.damping, TINY_DAMPING) ** 0.75)
         failed = last._replace(damping=jnp.where(last.is_coupled, more, last.damping), ok=ok)
         new = choose(ok & old.going, new, old._replace(answer=choose(old.going, failed, last)))
+        if keeps_factor:
+            factor = choose(old.going, kkt.factor.data, kept)
+            new = new._replace(answer=new.answer._replace(factor=factor))
         most = jnp.where(new.answer.is_coupled, _MOST_GUESSES, self._most_guesses_of_bounds)
         going = ~new.answer.is_solved & (ok | last.is_coupled) & (old.guesses + 1 < most)
         return new._replace(guesses=old.guesses + 1, going=old.going & going)
