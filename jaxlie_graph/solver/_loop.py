@@ -45,6 +45,14 @@ def _is_mostly_sparse(point: Point) -> bool:
     return 2 * sum(sparse) > sum(sizes)
 
 
+def _once(flags: Any) -> Any:
+    """XLA would work them out again in the kernel of every array that they choose."""
+    leaves, structure = jax.tree.flatten(flags)
+    dtype = jnp.result_type(np.float32, *(x for x in leaves if x.dtype != bool))
+    packed = lax.optimization_barrier(jnp.stack([x.astype(dtype) for x in leaves]))
+    return structure.unflatten(y.astype(x.dtype) for x, y in zip(leaves, packed, strict=True))
+
+
 def _model_of(system: System, state: State) -> Model | None:
     return state.duals.model if system.constraints or system.has_energy else None
 
@@ -75,7 +83,7 @@ class _Loop:
 
         # 3. Keep it or not, adapt the trust region, and test for the end.
         trial = self._trial(state, step, here, there, model)
-        decision = decide(self.solver, trial)
+        decision = _once(decide(self.solver, trial))
         stepped = next_state(self.solver, trial, decision)
         goes_on = stepped.goes_on
         if has_chord:
@@ -97,6 +105,7 @@ class _Loop:
         is_outdated = decision.goes_back
         if self.system.constraints:
             is_outdated |= state.duals.is_restoring & ~decision.improved
+        stays, steps = _once((stays, steps))
         state, known = choose(steps, stepped, waiting), ~(steps & is_outdated)
         if self.system.kernel and _is_mostly_sparse(here):
             # Wide rows' Jacobians are most of the memory, and on the tape quick to find again.
