@@ -17,6 +17,7 @@ from ._native import NativeExecutor
 from ._pattern import Pattern
 from ._plan import FactorTooLargeError, Plan, analyse
 from ._regroup import RegroupingExecutor, regrouped_pattern
+from ._schur import SchurExecutor
 from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseCholesky
 from ._tiles import Tiling
 from ._xla import XlaExecutor
@@ -27,7 +28,6 @@ _SPARE_BRANCH_TILES = 20_000_000
 _TINY = 36
 # Up to this many, a pattern that is not known is factored as dense.
 _SMALL = 1024
-_MOST_FLAT = 2**30  # numbers that a device keeps in one vector, whose indices are int32
 _KERNEL_ITEMSIZE = 8  # its factor is float64 in either precision
 
 
@@ -116,6 +116,18 @@ def _plan(solver: SparseCholesky, pattern: Pattern, itemsize: int, shallow: bool
     return plan if plan.entries <= limit else find()  # it was planned under a higher limit
 
 
+def _schur(
+    solver: SparseCholesky, pattern: Pattern, itemsize: int, for_device: bool
+) -> SchurExecutor | None:
+    """If it suits the pattern, and fits."""
+    if pattern.offsets[-1] <= _TINY:
+        return None
+    key = "device's schur" if for_device else "schur"
+    found = pattern.remember(key, lambda: SchurExecutor.of(pattern, for_device))
+    fits = found and found.entries(pattern.shapes) * itemsize <= _byte_limit(solver)
+    return found if fits else None
+
+
 def _sparse_executors(
     solver: SparseCholesky, pattern: Pattern, itemsize: int, platform: str | None
 ) -> tuple[Executor, ...]:
@@ -124,15 +136,14 @@ def _sparse_executors(
         return pattern.remember("native", lambda: NativeExecutor.build(pattern, plan))
 
     def portable(for_device: bool) -> Executor:
+        if schur := _schur(solver, pattern, itemsize, for_device):
+            return schur
         plan = _plan(solver, pattern, itemsize, shallow=True)
         if pattern.offsets[-1] <= _TINY:
             return DenseExecutor("xla")
 
         def build() -> Executor:
-            tiling = Tiling(pattern, plan, for_device)
-            if for_device and tiling.matrix_tiles * tiling.tile**2 >= _MOST_FLAT:
-                tiling = Tiling(pattern, plan)
-            return XlaExecutor(tiling.tables())
+            return XlaExecutor(Tiling(pattern, plan, for_device).tables())
 
         return pattern.remember("device" if for_device else "xla", build)
 
@@ -150,22 +161,30 @@ def _sparse_executors(
     on_cpu = kernel() if has_kernel else portable(False)
     if platform == "cpu" or isinstance(on_cpu, DenseExecutor):
         return (on_cpu,)
-    plan = pattern.cache["plan" if has_kernel else "shallow plan"]
-    if jax.default_backend() == "cpu" and Tiling(pattern, plan).update_tiles > _SPARE_BRANCH_TILES:
-        return (on_cpu,)
+    if jax.default_backend() == "cpu" and not _schur(solver, pattern, itemsize, True):
+        plan = _plan(solver, pattern, itemsize, shallow=not has_kernel)
+        if Tiling(pattern, plan).update_tiles > _SPARE_BRANCH_TILES:
+            return (on_cpu,)
     return on_cpu, portable(True)
 
 
 def batch_check(solver: LinearSolver, pattern: Pattern, itemsize: int) -> Callable[[int], None]:
     """Refuses a batch of this size if its factors together are over the solver's `max_bytes`."""
     planned = (pattern.cache.get("regrouped") or [pattern])[0]
-    plan = planned.cache.get("plan") or planned.cache.get("shallow plan")
 
     def check(members: int) -> None:
-        if plan is None or not isinstance(solver, SparseCholesky):
+        if not isinstance(solver, SparseCholesky) or any(planned.traced):
             return
-        on_kernel = may_use_kernel(solver) and jax.default_backend() == "cpu"
-        needed = members * plan.entries * (_KERNEL_ITEMSIZE if on_kernel else itemsize)
+        on_cpu = jax.default_backend() == "cpu"
+        if on_cpu and may_use_kernel(solver):
+            each = (
+                _plan(solver, planned, _KERNEL_ITEMSIZE, shallow=False).entries * _KERNEL_ITEMSIZE
+            )
+        elif schur := _schur(solver, planned, itemsize, not on_cpu):
+            each = schur.entries(planned.shapes) * itemsize
+        else:
+            each = _plan(solver, planned, itemsize, shallow=True).entries * itemsize
+        needed = members * each
         if needed > _byte_limit(solver):
             raise FactorTooLargeError(
                 f"the Cholesky factors of this batch of {members:,} need {needed:,} bytes, over "

@@ -3,7 +3,7 @@
 There, padding costs less than launching the twenty kernels of another step. So the tree is taken in
 *rounds*. Each merges every subtree that is narrow enough into one dense *front*, as relaxed
 supernodes do (Ashcraft and Grimes, 1989), and eliminates all of those together. What is left in the
-end is a single front. Where the first round takes points and leaves cameras, this is the Schur
+end is a single front. Where the first round takes points and leaves cameras, this is a sparse Schur
 complement.
 """
 
@@ -25,7 +25,6 @@ _BUSY = 20_000  # A problem with fewer unknowns matters only in a batch, which s
 class Fronts(NamedTuple):
     plan: Plan  # whose supernodes are the fronts
     groups: list[np.ndarray]  # for each stage (steps, batch), its fronts, or −1
-    border: int  # the last blocks, whose update is one product over all fronts of a step
 
 
 class _Stage(NamedTuple):
@@ -58,50 +57,42 @@ class _Search:
             left[fits[:-1]], width = 0, min(width * growth, top)
         return [*found, (np.array([-1]), left.sum(keepdims=True))] if left.any() else found
 
-    def _running_prices(self, widths: np.ndarray, below: np.ndarray, border: int) -> np.ndarray:
+    def _running_prices(self, widths: np.ndarray, below: np.ndarray) -> np.ndarray:
         """For each k, the price and the steps of a stage of the first k fronts."""
         count, width = np.arange(1.0, len(widths) + 1), np.maximum.accumulate(widths, dtype=float)
         below = np.maximum.accumulate(below, dtype=float)
-        numbers = count * (width * (2 * width + below + border) + below * (below + border))
+        numbers = count * (width * (2 * width + below) + below**2)
         steps = np.minimum(np.ceil(numbers / _MOST_NUMBERS), count)
-        work = _NUMBER * numbers + _FLOP * count * flops(width, below + border)
+        work = _NUMBER * numbers + _FLOP * count * flops(width, below)
         return np.array([steps * (_STEP + _PIVOT * width) + self.members * work, steps])
 
-    def _stages(self, roots: np.ndarray, widths: np.ndarray, border: int) -> list[_Stage]:
+    def _stages(self, roots: np.ndarray, widths: np.ndarray) -> list[_Stage]:
         """One round. Its tallest fronts are split off while that saves enough padding."""
-        below = np.append(self.plan.below, 0)[roots] * (not border)
+        below = np.append(self.plan.below, 0)[roots]
         order = np.lexsort((widths, below + widths))
         roots, widths, below = roots[order], widths[order], below[order]
-        prices, steps = self._running_prices(widths, below, border)
-        split = prices[:-1] + self._running_prices(widths[::-1], below[::-1], border)[0, -2::-1]
+        prices, steps = self._running_prices(widths, below)
+        split = prices[:-1] + self._running_prices(widths[::-1], below[::-1])[0, -2::-1]
         if split.min(initial=np.inf) >= prices[-1]:
             return [_Stage(prices[-1], roots, int(steps[-1]))]
         k = split.argmin() + 1
-        return [
-            x for part in np.s_[:k, k:] for x in self._stages(roots[part], widths[part], border)
-        ]
+        return [x for part in np.s_[:k, k:] for x in self._stages(roots[part], widths[part])]
 
-    def best(self) -> tuple[list[_Stage], bool]:
-        """And whether the top is a border, as it may be where only one round comes before it."""
+    def best(self) -> list[_Stage]:
         commonest, distinct = int(np.bincount(self.plan.widths).argmax()), {}
         for rule in itertools.product(
             (commonest, 24, 48, 96, 192), (1, 2, 6), (64, 256, 1024, 4096)
         ):
             rounds = self.rounds(*rule)
             distinct[b" ".join(roots.tobytes() for roots, _ in rounds)] = rounds
-        choices = []
-        for rounds in distinct.values():
-            choices.append(([x for one in rounds for x in self._stages(*one, 0)], False))
-            if len(rounds) == 2 and rounds[1][0][0] < 0:
-                border = int(rounds[1][1][0])
-                choices.append(([*self._stages(*rounds[0], border), choices[-1][0][-1]], True))
-        return min(choices, key=lambda choice: sum(stage.price for stage in choice[0]))
+        choices = ([x for one in each for x in self._stages(*one)] for each in distinct.values())
+        return min(choices, key=lambda stages: sum(stage.price for stage in stages))
 
 
 def fronts_of(plan: Plan) -> Fronts:
     if not len(plan.parent):
-        return Fronts(plan, [], 0)
-    stages, has_border = _Search(plan).best()
+        return Fronts(plan, [])
+    stages = _Search(plan).best()
     roots, count = np.concatenate([stage.roots for stage in stages]), len(plan.parent)
     # A supernode belongs to the first front that lies at or above it. The top has the root −1.
     front = np.full(count + 1, -1)
@@ -123,4 +114,4 @@ def fronts_of(plan: Plan) -> Fronts:
         idle = np.full(-len(own) % steps, -1)
         groups.append(np.append(start + np.arange(len(own)), idle).reshape(steps, -1))
         start += len(own)
-    return Fronts(merged, groups, int(first[-1] - first[-2]) * has_border)
+    return Fronts(merged, groups)

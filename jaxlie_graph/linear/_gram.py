@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import SHORT_AXIS, einsum, matmul, short_sum
+from ..arrays import SHORT_AXIS, einsum, matmul
 from ..rows import Jacobian, SparseJacobian, Sparsity, dense, picked, summed_into
 
 # Some columns of a row's Jacobian, in ascending order.
@@ -33,9 +33,10 @@ def gram(j: Jacobian, left: Columns, right: Columns) -> Array:
         return summed_into(products, targets, shape[0] * shape[1]).reshape(-1, *shape)
     a, b = (dense(j, as_index(columns)) for columns in (left, right))
     # A batch of tiny products is slow, while the outer products of long rows are too big.
-    if a.shape[1] > SHORT_AXIS:
+    if not 0 < a.shape[1] <= SHORT_AXIS:
         return matmul(a.mT, b)
-    return short_sum(a[..., None] * b[:, :, None], 1)
+    entries = zip(jnp.unstack(a, axis=1), jnp.unstack(b, axis=1), strict=True)
+    return functools.reduce(jnp.add, (x[:, :, None] * y[:, None] for x, y in entries))
 
 
 def summed_gram(j: Jacobian, columns: Columns) -> Array:

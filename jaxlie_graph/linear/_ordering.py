@@ -65,24 +65,28 @@ def _schur_order(graph: Adjacency, first: np.ndarray) -> np.ndarray:
     return np.concatenate([np.flatnonzero(first), rest[_dissect(reduced)]])
 
 
-def _independent_majority(pattern: Pattern) -> np.ndarray | None:
-    """Which active blocks are points: of a group that has most of them, and no edge within it."""
+def _groups_of_active(pattern: Pattern) -> np.ndarray:
+    return np.searchsorted(pattern.group_starts, np.flatnonzero(pattern.active), "right") - 1
+
+
+def group_of_points(pattern: Pattern) -> int | None:
+    """A group that has most of the active blocks, but not all, and no edge within it."""
     if len(pattern.shapes) < 2:
         return None
-    group = np.searchsorted(pattern.group_starts, np.flatnonzero(pattern.active), "right") - 1
+    group = _groups_of_active(pattern)
     counts = np.bincount(group, minlength=len(pattern.shapes))
     for slots, blocks in zip(pattern.slots, pattern.blocks, strict=True):
         for (g, a), (h, b) in itertools.combinations(zip(slots, blocks.T, strict=True), 2):
             if g == h and np.any((a >= 0) & (b >= 0) & (a != b)):
                 counts[g] = 0
-    return group == counts.argmax() if 2 * counts.max() > len(group) > counts.max() else None
+    return int(counts.argmax()) if 2 * counts.max() > len(group) > counts.max() else None
 
 
 def schur_order(pattern: Pattern) -> tuple[np.ndarray, bool] | None:
     """Points first, where most blocks are points; and whether no other order is worth costing."""
-    points = _independent_majority(pattern)
-    if points is None:
+    if (group := group_of_points(pattern)) is None:
         return None
+    points = _groups_of_active(pattern) == group
     if np.sum(~points) <= len(points) ** 0.5:  # even dense, the rest is cheap
         return np.argsort(~points, kind="stable"), True
     return _schur_order(adjacency(pattern), points), False

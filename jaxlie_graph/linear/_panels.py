@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..arrays import einsum, matmul
 from ..batching import reshaped
+from ._trips import in_trips, in_trips_on_tpu
 
 # Up to this width, as of a point or a depth, sums of whole columns replace the libraries. Those are
 # slow on tiny matrices, and on a TPU they pad each of them.
@@ -40,8 +41,6 @@ def _wide_inverse_factor(for_device: bool, symmetric: Array) -> Array:
     factor = lax.linalg.cholesky(symmetric, symmetrize_input=False)
     if not for_device:
         return _inverse_in_strips(factor)
-    if symmetric.shape[-1] <= _WIDEST_ON_TPU:
-        return _inverse(factor)
     return lax.platform_dependent(factor, tpu=_inverse_by_halves, default=_inverse)
 
 
@@ -72,12 +71,14 @@ def _inverse_by_halves(lower: Array) -> Array:
     """Both diagonal blocks as one batch, and then what lies below them."""
     (n, width, _), half = lower.shape, -(-lower.shape[-1] // 2)
     if width <= _WIDEST_ON_TPU:
-        return _inverse(lower)
+        return in_trips(_inverse, lower)
     whole = jnp.broadcast_to(jnp.eye(2 * half, dtype=lower.dtype), (n, 2 * half, 2 * half))
     whole = lax.dynamic_update_slice(whole, lower, (0, 0, 0))
     blocks = jnp.concatenate([whole[:, :half, :half], whole[:, half:, half:]])
     first, second = jnp.split(_inverse_by_halves(blocks), 2)
-    below = -matmul(second, matmul(whole[:, half:, :half], first))
+    below = -in_trips(
+        lambda a, b, c: matmul(a, matmul(b, c)), second, whole[:, half:, :half], first
+    )
     return jnp.block([[first, jnp.zeros_like(first)], [below, second]])[:, :width, :width]
 
 
@@ -111,8 +112,10 @@ def _narrow_inverse_factor(lower: Array) -> Array:
     return jnp.stack(rows, 1)
 
 
-def times_transposed(a: Array, b: Array) -> Array:
+def times_transposed(a: Array, b: Array, for_device: bool = False) -> Array:
     """A Bᵀ."""
+    if a.shape[-1] > _NARROW and for_device:
+        return in_trips_on_tpu(times_transposed, a, b)
     if a.shape[-1] > _NARROW:
         return matmul(a, b.mT)
     pairs = zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1), strict=True)

@@ -11,6 +11,7 @@ from ..arrays import PyTree
 from ..batching import any_member, vary_like
 from ._executor import Damping, Decomposition, Executor, Shift, damping_shift
 from ._matrix import BlockMatrix, Layout
+from ._schur import SchurExecutor
 from ._xla import XlaExecutor
 
 _FEWEST_UNKNOWNS = 500  # in a smaller graph no chain is long enough to need it
@@ -71,5 +72,5 @@ class _Refined(Executor):
 
 def refined(executor: Executor, layout: Layout, dtype: Any) -> Executor:
     """The executor for a solve's steps: itself, unless its factor is too coarse."""
-    is_coarse = isinstance(executor, XlaExecutor) and dtype == np.float32
+    is_coarse = isinstance(executor, XlaExecutor | SchurExecutor) and dtype == np.float32
     return _Refined(executor) if is_coarse and layout.size >= _FEWEST_UNKNOWNS else executor

@@ -18,9 +18,7 @@ from ._fronts import fronts_of
 from ._pattern import LEAST_BORDER, Pattern, ranges, starts
 from ._plan import Plan, flops
 from ._stages import Stage, schedule
-
-# An index past the end of any array. Scatters drop it, and gathers clamp it to a spare zero tile.
-NOWHERE = np.int32(2**30)
+from ._stores import NOWHERE, ascending
 
 
 class Steps(NamedTuple):
@@ -31,12 +29,16 @@ class Steps(NamedTuple):
     # These lack the border if no piece of the stage reaches it.
     panel: Any  # (width + below + border, width) tiles of the matrix
     update: Any  # (below + border, below) tiles of the matrix, in the lower triangle only
+    # For a device, the `ascending` order of each step's panels and updates, with no batch axis.
+    panel_order: Any = None
+    update_order: Any = None
 
 
 class Targets(NamedTuple):
     """Where each tile of a term's elements goes, if it is in the lower triangle."""
 
     own: Any  # (rows, t, t) among the slots that are not shared
+    order: Any  # for a device, their `ascending` order
     # Only with shared slots: (2, rows, s, t) for the tiles and for their transposes; and (s, s).
     between: Any = None
     shared: Any = None
@@ -69,9 +71,8 @@ class Tiling:
     """Numbers the tiles of the vector and of the factor."""
 
     def __init__(self, pattern: Pattern, plan: Plan, for_device: bool = False) -> None:
-        self._fronts = fronts_of(plan) if for_device else None
-        plan = self._fronts.plan if self._fronts else plan
-        self.pattern, self.plan = pattern, plan
+        plan, self._groups = fronts_of(plan) if for_device else (plan, [])
+        self.pattern, self.plan, self.for_device = pattern, plan, for_device
         self.tile = min(range(1, 9), key=self._tile_cost)
         self.counts = -(-plan.sizes // self.tile)
         self.start = starts(self.counts)
@@ -108,8 +109,6 @@ class Tiling:
     def _border(self) -> np.ndarray:
         """The last tiles, as many as lie below the diagonal in half of the supernodes."""
         (keys, key_start, _), n = self._rows, self.start[-1]
-        if self._fronts and self._fronts.border:
-            return np.arange(self.start[-1 - self._fronts.border], n)
         supernode = keys // max(n, 1)
         from_end = key_start[supernode + 1] - np.arange(len(keys))
         in_run = (n - keys % max(n, 1) == from_end) & (from_end <= self.below[supernode])
@@ -145,10 +144,10 @@ class Tiling:
     @functools.cached_property
     def _stages(self) -> list[Stage]:
         below = self._above_border - self.widths  # negative where its own columns reach the border
-        if self._fronts:
+        if self.for_device:
             # An idle slot has the index −1.
             widths, below = np.append(self.widths, 0), np.append(below, 0).clip(0)
-            return [Stage(widths[s].max(), below[s].max(), s, 0 * s) for s in self._fronts.groups]
+            return [Stage(widths[s].max(), below[s].max(), s, 0 * s) for s in self._groups]
         return schedule(self.plan, self.widths, below, self.tile, len(self._border))
 
     @property
@@ -183,8 +182,13 @@ class Tiling:
         own, rest = np.split(rows, [stage.width], axis=1)
         update = self._locate(rest[:, :, None], rest[:, None, : stage.below])
         tables = own, rest[:, : stage.below], np.where(in_panel, panel, NOWHERE), update
-        return Steps(
+        steps = Steps(
             *(x.reshape(*stage.piece.shape, *x.shape[1:]).astype(np.int32) for x in tables)
+        )
+        if not self.for_device:
+            return steps
+        return steps._replace(
+            panel_order=ascending(steps.panel), update_order=ascending(steps.update)
         )
 
     def _targets(self, term: int, positions: np.ndarray) -> Targets:
@@ -197,12 +201,14 @@ class Tiling:
             return np.hstack([np.zeros((len(at), 0), np.int64), *each])
 
         own = tiles_of([k for k in range(len(sizes)) if k not in shared], positions)
+        pairs = self._pairs(own)
+        order = ascending(pairs[None])[0] if self.for_device else None
         if not shared:
-            return Targets(self._pairs(own))
+            return Targets(pairs, order)
         a, b = tiles_of(shared, positions)[:, :, None], own[:, None]
         between = np.stack([self._locate(a, b), self._locate(b, a)])
         common = self._pairs(tiles_of(shared, last[None])[0])
-        return Targets(self._pairs(own), between, common)
+        return Targets(pairs, order, between, common)
 
     def tables(self) -> Tables:
         pattern, plan, tile = self.pattern, self.plan, self.tile
@@ -216,7 +222,7 @@ class Tiling:
         return Tables(
             tile=tile,
             matrix_tiles=self.matrix_tiles,
-            for_device=self._fronts is not None,
+            for_device=self.for_device,
             stages=tuple(map(self._steps, self._stages)),
             terms=tuple(terms),
             border=self._border.astype(np.int32),

@@ -27,8 +27,8 @@ from ._panels import (
     with_summed_squares,
 )
 from ._pattern import ranges, starts
-from ._stores import FlatStore, Store, TileStore, put, read
-from ._tiles import NOWHERE, Steps, Tables, Targets
+from ._stores import NOWHERE, Store, put, read
+from ._tiles import Steps, Tables, Targets
 
 
 def _sweep(
@@ -65,21 +65,25 @@ class XlaExecutor(Executor):
 
     @property
     def _store(self) -> Store:
-        return (FlatStore if self.tables.for_device else TileStore)(self.tables.tile)
+        return Store(self.tables.tile, self.tables.for_device)
+
+    def _product(self, a: Array, b: Array) -> Array:
+        """A Bᵀ."""
+        return times_transposed(a, b, self.tables.for_device)
 
     def _eliminate(self, shift: Array, tiles: Array, steps: Steps) -> tuple[Array, Panels]:
         """Factor pieces with `shift` on their diagonal, and take their share off later tiles."""
         store, inner = self._store, steps.rest.shape[-1] * self.tables.tile
-        own_shift, width = store.vectors(shift, steps.own), steps.own.shape[-1]
-        top, lower = store.split_matrices(tiles, steps.panel, width)
-        inverse = inverse_factor(top, own_shift, self.tables.for_device)
-        below = times_transposed(lower, inverse)
+        width = steps.own.shape[-1] * store.tile
+        top, lower = jnp.split(store.matrices(tiles, steps.panel), [width], -2)
+        inverse = inverse_factor(top, store.vectors(shift, steps.own), self.tables.for_device)
+        below = self._product(lower, inverse)
         if inner:
-            update = times_transposed(below, below[:, :inner])
-            tiles = store.with_matrices(tiles, steps.update, -update)
+            update = self._product(below, below[:, :inner])
+            tiles = store.with_matrices(tiles, steps.update, -update, steps.update_order)
         if below.shape[1] > inner:
             below, summed = with_summed_squares(below, inner)
-            tiles = store.with_matrices(tiles, self.tables.corner, -summed)
+            tiles = store.with_matrices(tiles, self.tables.corner[None], -summed[None])
         if not below.shape[1]:  # a root, which the next component would not have to wait for
             tiles = tiles.at[-1].set(after(inverse, tiles[-1]))
         return tiles, (inverse, below)
@@ -106,9 +110,11 @@ class XlaExecutor(Executor):
     def _select_inverse(self, tiles: Array, stage: tuple[Steps, Panels]) -> tuple[Array, None]:
         """One step of Takahashi's recurrence, which goes from the roots down."""
         (steps, (inverse, below)), store = stage, self._store
-        gain, known = -times_transposed(below, inverse.mT), store.matrices(tiles, steps.update)
+        gain, known = -self._product(below, inverse.mT), store.matrices(tiles, steps.update)
         inner = known.shape[2]
-        side = matmul(mirrored(known[:, :inner]), gain[:, :inner])
+        side = (
+            self._product(mirrored(known[:, :inner]), gain[:, :inner].mT) if inner else gain[:, :0]
+        )
         if below.shape[1] > inner:
             between, last = (
                 known[:, inner:],
@@ -118,8 +124,9 @@ class XlaExecutor(Executor):
                 "ij,njk->nik", last[0], gain[:, inner:]
             )
             side = jnp.concatenate([side + matmul(between.mT, gain[:, inner:]), border], 1)
-        top = times_transposed(inverse.mT, inverse.mT) + matmul(gain.mT, side)
-        return store.with_matrices(tiles, steps.panel, jnp.concatenate([top, side], 1), False), None
+        top = self._product(*(jnp.concatenate([inverse, x], 1).mT for x in (gain, side)))
+        panel = jnp.concatenate([top, side], 1)
+        return store.with_matrices(tiles, steps.panel, panel, steps.panel_order, False), None
 
     def _tiled_columns(self, layout: Layout, term: int) -> list[tuple[np.ndarray, int]]:
         """Where a term's columns lie when each slot is a whole number of tiles, and how many.
@@ -147,9 +154,8 @@ class XlaExecutor(Executor):
             return elements
 
         if own:
-            tiles = self._store.with_matrices(
-                tiles, targets.own, spread(matrix.between(term, own, own), mine, mine)
-            )
+            elements = spread(matrix.between(term, own, own), mine, mine)
+            tiles = self._store.with_matrices(tiles, targets.own, elements, targets.order)
         if own and shared:
             between = spread(matrix.between(term, shared, own), common, mine)
             tiles = self._store.with_matrices(tiles, targets.between[0], between)
@@ -161,7 +167,7 @@ class XlaExecutor(Executor):
 
     @property
     def _sources(self) -> Array:
-        return self.tables.sources.reshape(self._store.vector_shape(len(self.tables.diagonal)))
+        return self.tables.sources.reshape(-1, self.tables.tile)
 
     def _tiled(self, vector: Array) -> Array:
         return read(jnp.pad(vector, (0, 1)), self._sources)

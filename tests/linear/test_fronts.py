@@ -47,26 +47,28 @@ def two_rings():
     return system_of(((160, 5),), (0, 0), np.c_[k, k // 80 * 80 + (k + 1) % 80])
 
 
-# Each with whether its reduced system is a dense border, and the most numbers in a step.
+# Each with the most numbers in a step.
 CASES = {
-    "a grid": (grid, False, None),
-    "a grid in several steps a stage": (grid, False, 20_000),
-    "two components": (two_rings, False, None),
-    "depths round a few poses": (lambda: bundle(8, 1200, 1, seen=6), True, None),
-    "points round a few cameras": (lambda: bundle(7, 400, 3, seen=6), True, None),
-    "points along many cameras": (lambda: bundle(120, 400, 2, seen=3), False, None),
+    "a grid": (grid, None),
+    "a grid in several steps a stage": (grid, 20_000),
+    "two components": (two_rings, None),
+    "points along many cameras": (lambda: bundle(120, 400, 2, seen=3), None),
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_solve_the_inverse_and_the_determinant(name, monkeypatch):
-    make, has_border, most = CASES[name]
+@pytest.mark.parametrize(("name", "as_on_tpu"), [*((x, False) for x in CASES), ("a grid", True)])
+def test_the_solve_the_inverse_and_the_determinant(name, as_on_tpu, monkeypatch):
+    if as_on_tpu:
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *xs, tpu, default: tpu(*xs))
+    make, most = CASES[name]
     monkeypatch.setattr(_fronts, "_MOST_NUMBERS", most or _fronts._MOST_NUMBERS)
     pattern, matrix, dense, at = make()
     executor, rhs = executor_of("device", pattern), np.cos(np.arange(len(dense)))
     steps = [len(stage.own) for stage in executor.tables.stages]
     assert (max(steps) > 1) == bool(most) and (most or len(steps) <= 5)
-    assert not has_border or (len(steps) == 2 and len(executor.tables.border))
+    for stage in executor.tables.stages:  # as its scatters promise
+        tiles = np.take_along_axis(stage.update.reshape(len(stage.own), -1), stage.update_order, 1)
+        assert (np.diff(tiles) >= 0).all()
 
     @jax.jit
     def run(executor, matrix):
