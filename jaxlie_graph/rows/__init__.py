@@ -3,7 +3,7 @@
 from ._jacobian import Slice, forward, is_wide, jacobian, reverse
 from ._jaxprs import body_of, interpret, primitives_in, pruned
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
-from ._modes import NoDerivativeError, first_result, is_opaque
+from ._modes import NoDerivativeError, first_result, has_tame_slopes, is_opaque
 from ._primitive import tape_call, vmapped
 from ._sparse import (
     Jacobian,
@@ -37,6 +37,7 @@ __all__ = [
     "entry_sums",
     "first_result",
     "forward",
+    "has_tame_slopes",
     "interpret",
     "is_opaque",
     "is_wide",

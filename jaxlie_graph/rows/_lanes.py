@@ -6,6 +6,7 @@ which fill no vector. With the rows last, every operation is one long loop over 
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive, primitives
 
+from ..arrays import short_sum
 from ._jaxprs import Scan, bind, body_of, interpret, opened, primitives_in, reached_in_body, scan_of
 from ._long_arrays import fills_vectors_alone
 from ._rules import RULES
@@ -25,7 +27,7 @@ _ELEMENTWISE = frozenset(
     "abs add add_any and atan2 convert_element_type cos div eq exp ge gt integer_pow is_finite le "  # noqa: SIM905
     "log lt max min mul ne neg not or rsqrt select_n sin sqrt square sub".split()
 )
-_ON_EARLY_AXES = frozenset(["concatenate", "reduce_sum", "split", "squeeze", "stack", "unstack"])
+_ON_EARLY_AXES = frozenset(["concatenate", "split", "squeeze", "stack", "unstack"])
 # The operands whose elements are moved. The others are indices, or what is filled in.
 _MOVED_OPERANDS = {
     **dict.fromkeys(["dynamic_slice", "gather", "pad", "reshape", "slice", "transpose"], (0,)),
@@ -50,13 +52,16 @@ _JAX_OWN = frozenset(
     ["jit", "map_rows", "platform_index", "random_wrap", "random_unwrap"],
 )
 
+# On a TPU, from the first number of rows on, a loop takes at most the second on each trip.
+_MANY_ROWS, _ROWS_A_TRIP, _TPU_LANES = 1024, 4096, 128
+
 
 def suits_rows_last(jaxpr: Any) -> bool:
     """Another library's primitive may rely on `vmap` to know which of its values are batched."""
     return primitives_in(jaxpr) <= _JAX_OWN and not fills_vectors_alone(jaxpr)
 
 
-def with_rows_last(jaxpr: Any, arguments: Sequence[Array], rank: int) -> list[Array]:
+def with_rows_last(jaxpr: Any, arguments: Sequence[Array], rank: int, platform: str) -> list[Array]:
     """A closed jaxpr of one row, mapped over the `rank` leading axes, which broadcast."""
     lanes = np.broadcast_shapes(*(x.shape[:rank] for x in arguments))
     first, last = range(rank), range(-rank, 0)
@@ -66,11 +71,37 @@ def with_rows_last(jaxpr: Any, arguments: Sequence[Array], rank: int) -> list[Ar
             return x.reshape(x.shape[rank:])
         return jnp.moveaxis(x, first, last)
 
-    def moved_out(x: Array, aval: Any) -> Array:
-        return jnp.moveaxis(_spread(x, aval, aval.shape, lanes), last, first)
+    def run(moved: Sequence[Array], lanes: tuple[int, ...]) -> list[Array]:
+        results = zip(_evaluate(jaxpr, moved, platform == "cpu"), jaxpr.out_avals, strict=True)
+        return [_spread(x, aval, aval.shape, lanes) for x, aval in results]
 
-    results = _evaluate(jaxpr, list(map(moved_in, arguments)))
-    return list(map(moved_out, results, jaxpr.out_avals))
+    moved = list(map(moved_in, arguments))
+    if platform == "tpu" and rank == 1 and lanes[0] >= _MANY_ROWS:
+        results = _in_blocks(run, moved, [len(x) > 1 for x in arguments], lanes[0])
+    else:
+        results = run(moved, lanes)
+    return [jnp.moveaxis(x, last, first) for x in results]
+
+
+def _in_blocks(
+    run: Callable[..., list[Array]], xs: list[Array], is_own: list[bool], count: int
+) -> list[Array]:
+    """Rows fill a TPU's registers only on two axes, and its compiler unrolls over all of them."""
+    trips = -(-count // _ROWS_A_TRIP)
+    lanes = -(-count // (trips * _TPU_LANES)), _TPU_LANES
+    padded = trips * math.prod(lanes)
+
+    def by_trip(x: Array) -> Array:
+        x = jnp.concatenate([x, jnp.repeat(x[..., -1:], padded - count, -1)], -1)
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], trips, *lanes), x.ndim - 1, 0)
+
+    def joined(x: Array) -> Array:
+        axis = x.ndim - 1 - len(lanes)
+        return jnp.moveaxis(x, 0, axis).reshape(*x.shape[1 : axis + 1], padded)[..., :count]
+
+    own = {k: by_trip(x) for k, x in enumerate(xs) if is_own[k]}
+    found = lax.map(lambda block: run([block.get(k, x) for k, x in enumerate(xs)], lanes), own)
+    return list(map(joined, found))
 
 
 def _lanes_of(x: Any, aval: Any) -> tuple[int, ...]:
@@ -86,16 +117,18 @@ def _spread(x: Any, aval: Any, shape: tuple[int, ...], lanes: tuple[int, ...]) -
     return lax.broadcast_in_dim(x, (*shape, *lanes), (*range(aval.ndim), *row_axes))
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    return interpret(closed, arguments, _equation, lambda value, _: value)
+def _evaluate(closed: Any, arguments: Sequence[Any], on_cpu: bool) -> list[Any]:
+    return interpret(closed, arguments, functools.partial(_equation, on_cpu), lambda x, _: x)
 
 
-def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
+def _equation(on_cpu: bool, eqn: Any, xs: list[Any]) -> Sequence[Any]:
     if (body := body_of(eqn)) is not None:
-        return _evaluate(body, xs)
+        return _evaluate(body, xs, on_cpu)
     name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
     each = list(map(_lanes_of, xs, avals))
-    if not any(each) or name == "optimization_barrier":
+    if name == "optimization_barrier":  # which off a CPU only costs a launch
+        return bind(eqn, *xs) if on_cpu else xs
+    if not any(each):
         return bind(eqn, *xs)
     lanes = tuple(map(max, zip(*filter(None, each), strict=True)))
     if name in _ELEMENTWISE:
@@ -106,6 +139,8 @@ def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
             for x, aval in zip(xs, avals, strict=True)
         )
         return bind(eqn, *operands)
+    if name == "reduce_sum":  # which XLA would not fuse, and on a CPU runs slowly
+        return [functools.reduce(short_sum, sorted(eqn.params["axes"], reverse=True), xs[0])]
     if name in _ON_EARLY_AXES:
         return bind(eqn, *(_spread(x, a, a.shape, lanes) for x, a in zip(xs, avals, strict=True)))
     if name == "broadcast_in_dim":
@@ -113,13 +148,15 @@ def _equation(eqn: Any, xs: list[Any]) -> Sequence[Any]:
         row_axes = range(len(shape), len(shape) + len(lanes))
         return [lax.broadcast_in_dim(xs[0], (*shape, *lanes), (*axes, *row_axes))]
     if (scan := scan_of(eqn)) is not None:
-        return _scan(scan, eqn, xs, lanes)
+        return _scan(scan, eqn, xs, lanes, on_cpu)
     if (moved := _move(eqn, xs, each, lanes)) is not None:
         return [moved]
     return _by_vmap(eqn, xs, each, lanes)
 
 
-def _scan(scan: Scan, eqn: Any, operands: list[Any], lanes: tuple[int, ...]) -> list[Any]:
+def _scan(
+    scan: Scan, eqn: Any, operands: list[Any], lanes: tuple[int, ...], on_cpu: bool
+) -> list[Any]:
     """A carry has the rows' axes from the start if it would gain them on any trip."""
     flags = [bool(_lanes_of(x, var.aval)) for x, var in zip(operands, eqn.invars, strict=True)]
     varies = scan.operands(reached_in_body(scan, flags))[1]
@@ -131,7 +168,7 @@ def _scan(scan: Scan, eqn: Any, operands: list[Any], lanes: tuple[int, ...]) -> 
         return [_spread(x, aval, aval.shape, lanes) if own else x for x, aval, own in parts]
 
     def trip(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        carry, ys = scan.results(_evaluate(scan.body, fixed + carry + slices))
+        carry, ys = scan.results(_evaluate(scan.body, fixed + carry + slices, on_cpu))
         return spread(carry), ys
 
     unroll = eqn.params["unroll"]

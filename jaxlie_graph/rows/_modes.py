@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..arrays import PyTree, matmul
+from ._indexing import ACCESSES
 from ._jaxprs import (
     bind,
     body_of,
@@ -25,6 +26,19 @@ from ._jaxprs import (
     reached_in_body,
     scan_of,
 )
+from ._rules import RULES
+
+# These can be infinitely steep where they are finite. A `select_n` can hide what is not finite.
+_STEEP = {"acos", "asin", "atan2", "pow", "sqrt"}
+_TAME = RULES.keys() - _STEEP | {
+    "convert_element_type",
+    "iota",
+    "jit",
+    "optimization_barrier",
+    "scan",
+    "stop_gradient",
+    *ACCESSES,
+}
 
 
 class NoDerivativeError(TypeError):
@@ -34,6 +48,11 @@ class NoDerivativeError(TypeError):
 def is_opaque(jaxpr: Any) -> bool:
     """Whether it calls what JAX cannot see into, so that its derivatives may end at the first."""
     return any(name == "custom_vjp_call" or calls_out(name) for name in primitives_in(jaxpr))
+
+
+def has_tame_slopes(jaxpr: Any) -> bool:
+    """Whether it has both modes, and its operations have finite slopes wherever they are finite."""
+    return primitives_in(jaxpr) <= _TAME
 
 
 def first_traced(ways: Sequence[Callable[..., Any]], *arguments: Any) -> tuple[Any, Any]:

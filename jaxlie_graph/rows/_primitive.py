@@ -44,12 +44,14 @@ def vmapped(*arguments: Array, function: Callable[..., Any], rank: int) -> Any:
     return jax.vmap(inner, axes)(*(x if x.shape[0] == size else x[0] for x in arguments))
 
 
-def _anywhere(*arguments: Array, program: Program, rank: int, native: bool) -> Sequence[Array]:
+def _anywhere(
+    *arguments: Array, program: Program, rank: int, native: bool, platform: str = "cpu"
+) -> Sequence[Array]:
     # Only `vmap` knows how to type a batch that is sharded over explicit axes.
     is_explicit = any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments)
     if not rank or is_explicit or not suits_rows_last(program.jaxpr):
         return vmapped(*arguments, function=program.function, rank=rank)
-    return with_rows_last(program.jaxpr, arguments, rank)
+    return with_rows_last(program.jaxpr, arguments, rank, platform)
 
 
 def _feeds(feeds: list[Ahead], arguments: Sequence[Array], rank: int) -> list[Array]:
@@ -249,7 +251,8 @@ rows_p.def_impl(_eager)
 rows_p.def_effectful_abstract_eval(
     lambda *xs, **params: (_types(*xs, **params), params["program"].effects)
 )
-mlir.register_lowering(rows_p, _lowering(_anywhere))
+mlir.register_lowering(rows_p, _lowering(functools.partial(_anywhere, platform="gpu")))
+mlir.register_lowering(rows_p, _lowering(functools.partial(_anywhere, platform="tpu")), "tpu")
 mlir.register_lowering(rows_p, _lowering(_on_cpu), platform="cpu")
 batching.fancy_primitive_batchers[rows_p] = _batch
 ad.primitive_jvps[rows_p] = _jvp
