@@ -52,7 +52,7 @@ def decide(solver: Solver, trial: Trial) -> Decision:
             (predicted >= state.predicted) & ~state.after_rejection
         )
         improved, gain, settled = (
-            improved | blind,
+            choose(_may_reject(solver, trial), improved | blind, improved),
             jnp.where(blind, 0.5, gain),
             jnp.where(blind, stuck, settled),
         )
@@ -96,6 +96,13 @@ def _status(
     ):
         status = choose(condition, np.int32(outcome), status)
     return status, is_rounded & (stalls | converges)
+
+
+def ends_early(solver: Solver, trial: Trial, decision: Decision, after: State) -> Array:
+    """Whether unrolled steps end here. Convergence does not end them."""
+    if _may_reject(solver, trial) is np.False_:  # so that the tests of convergence may be dead code
+        return ~decision.improved
+    return (after.outcome.status != RUNNING) & (after.outcome.status != int(Status.CONVERGED))
 
 
 def _polishes(solver: Solver, trial: Trial, decision: Decision) -> Any:
@@ -210,6 +217,8 @@ def next_state(solver: Solver, trial: Trial, decision: Decision) -> State:
         )
     unproven = decision.settled & ~is_proven & jnp.isinf(proposal.full_decrease)
     release = (unproven & ~was_released) | (state.release & (decision.goes_uphill | ~proposal.ok))
+    if _may_reject(solver, trial) is np.False_:  # and so never adds damping
+        release = state.release
 
     status, is_rounded = _status(solver, trial, decision, release, met)
     outcome = _outcome(solver, trial, decision, region.damping)

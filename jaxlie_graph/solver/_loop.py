@@ -26,16 +26,15 @@ from ..batching import any_member, choose, holds_for_all, if_any, vary_like
 from ..linear import Executor, on_platform, on_platform_lazily, refined
 from ..rows import SparseJacobian
 from ..system import Box, System
-from ._advance import begun, decide, next_state, wants_every_digit
+from ._advance import begun, decide, ends_early, next_state, wants_every_digit
 from ._judge import Trial
 from ._options import Solver, step_limit
 from ._point import Model, Point, linearized, moved
-from ._propose import Step, constrained_step, least_squares_step, subproblem_at
+from ._propose import FACTOR, KEPT, Step, constrained_step, least_squares_step, subproblem_at
 from ._region import Proposal
-from ._solution import Status
 from ._state import RUNNING, Chord, State
 
-_DECISION = "decision"
+_FEW_STEPS = 4
 _SLOW = 0.2  # a decrease by less than this share of the cost
 
 
@@ -48,9 +47,10 @@ def _is_mostly_sparse(point: Point) -> bool:
 def _once(flags: Any) -> Any:
     """XLA would work them out again in the kernel of every array that they choose."""
     leaves, structure = jax.tree.flatten(flags)
-    dtype = jnp.result_type(np.float32, *(x for x in leaves if x.dtype != bool))
+    dtype = np.result_type(np.float32, *(x.dtype for x in leaves))
     packed = lax.optimization_barrier(jnp.stack([x.astype(dtype) for x in leaves]))
-    return structure.unflatten(y.astype(x.dtype) for x, y in zip(leaves, packed, strict=True))
+    pairs = zip(leaves, packed, strict=True)
+    return jax.tree.unflatten(structure, (y.astype(x.dtype) for x, y in pairs))
 
 
 def _model_of(system: System, state: State) -> Model | None:
@@ -182,11 +182,15 @@ class _Loop:
             step, proposal=choose(chord.exists, own, step.proposal), answer=answer
         )
 
-    def unrolled_pass(self, state: State) -> State:
-        """It linearises afresh, so that a backward pass keeps only the values of each step."""
+    def unrolled_pass(self, state: State, going: Array) -> tuple[State, Array]:
+        """It linearises afresh, so that a backward pass need keep only the values of each step."""
         values = state.values if self.box is None else self.box.clipped(state.values)
         here = linearized(self.system, self.box, values, _model_of(self.system, state))
-        state = choose(state.started, state, begun(self.solver, self.system, self.box, state, here))
+        running = state.outcome._replace(status=np.int32(RUNNING))
+        first = begun(self.solver, self.system, self.box, state._replace(outcome=running), here)
+        going &= state.started | checkpoint_name(first.outcome.status == RUNNING, KEPT)
+        state = choose(state.started, state, first)
+        state = state._replace(scale=state.scale_at(here))
 
         # What only decides has no derivative.
         system, box, still, at = lax.stop_gradient((self.system, self.box, state, here))
@@ -207,10 +211,11 @@ class _Loop:
 
         trial = frozen._trial(state, step, at, there._replace(values=values), model)
         # The backward pass keeps these few flags, and so need not judge the step again.
-        decision = checkpoint_name(decide(self.solver, trial), _DECISION)
+        decision = checkpoint_name(decide(self.solver, trial), KEPT)
         new = next_state(self.solver, trial, decision)
-        going = (state.outcome.status == RUNNING) | (state.outcome.status == int(Status.CONVERGED))
-        return choose(going, new, state)
+        # The next pass adds its own diagonal. Then little of `there` is needed but its cost.
+        new = new._replace(scale=jnp.where(decision.improved, 0.5, 1.0) * state.scale)
+        return choose(going, new, state), going & ~ends_early(self.solver, trial, decision, new)
 
 
 def _loop_of(solver: Solver, system: System, executor: Executor, dtype: Any) -> _Loop:
@@ -249,9 +254,16 @@ def unroll(solver: Solver, system: System, state: State) -> State:
 
     def run(executor: Executor) -> State:
         loop = _loop_of(solver, bare, executor, state.scale.dtype)
-        policy = jax.checkpoint_policies.save_only_these_names(_DECISION)
-        body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(old), None), policy=policy)
-        return lax.scan(body, vary_like(state, state.values), length=step_limit(solver))[0]
+        # The factors of a few steps take no more memory than finding one of them again.
+        names = [KEPT, FACTOR] if is_few else [KEPT]
+        policy = jax.checkpoint_policies.save_only_these_names(*names)
+        body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(*old), None), policy=policy)
+        start = vary_like((state, jnp.bool_(True)), state.values)
+        if is_few and executor.avoids_waits:
+            # A loop would spend a third of a device's launches on keeping and fetching its arrays.
+            return functools.reduce(lambda old, _: body(old, _)[0], [None] * steps, start)[0]
+        return lax.scan(body, start, length=steps)[0][0]
 
-    bare = _without_executors(system)
+    bare, steps = _without_executors(system), step_limit(solver)
+    is_few = steps <= _FEW_STEPS
     return on_platform(system.executors, run)

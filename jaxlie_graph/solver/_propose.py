@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ..arrays import PyTree
 from ..batching import choose, if_any
-from ..linear import BlockMatrix, Executor, Shift, damping_shift
+from ..linear import BlockMatrix, Executor, Factorization, Shift
 from ..system import Box, System
+from ._linear_step import with_derivatives
 from ._merit import Merit
 from ._point import Point
 from ._region import Proposal, damped_proposal, damping_and_floor, dogleg, is_undamped, shift_of
@@ -18,6 +20,8 @@ from ._state import State
 from ._subproblem import Answer, Subproblem
 
 _EARLY_STEPS = 4
+# What the backward pass of an unrolled solve always keeps of each step, and what it may.
+KEPT, FACTOR = "kept", "factor"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,16 +68,12 @@ def least_squares_step(
     damping, floor = damping_and_floor(state.region, state.release)
     shift = shift_of(damping, floor, scale, here.diagonal)
 
-    def with_derivatives() -> tuple[Array, Array, PyTree]:
-        factor = executor.factor(lax.stop_gradient(hessian), Shift(shift))
-        pivots = damping_shift(here.diagonal, Shift(shift))
-        step = lax.custom_linear_solve(
-            lambda x: hessian @ x + pivots * x,
-            -here.gradient,
-            lambda _, b: jnp.where(factor.ok, factor.solve(b), 0.0),
-            symmetric=True,
-        )
-        return step, factor.ok, None
+    def differentiable() -> tuple[Array, Array, PyTree]:
+        matrix, amount, gradient = lax.stop_gradient((hessian, shift, here.gradient))
+        found = checkpoint_name(executor.decompose(matrix, Shift(amount), True), FACTOR)
+        factor = Factorization(executor, matrix, Shift(amount), *found)
+        step = checkpoint_name(jnp.where(factor.ok, factor.solve(-gradient), 0.0), KEPT)
+        return with_derivatives(system, here.values, factor, step), factor.ok, None
 
     def newton() -> tuple[Array, Array, PyTree]:
         factor = executor.factor(hessian, Shift(shift), wanted)
@@ -88,7 +88,7 @@ def least_squares_step(
         )
 
     if wanted is None:
-        step, ok, factor = with_derivatives()
+        step, ok, factor = differentiable()
     else:  # A skipped branch would fill the factor with zeros, so use none if possible.
         always = executor.skips_unwanted or executor.avoids_waits
         step, ok, factor = newton() if always else if_any(wanted, newton, here)

@@ -8,6 +8,7 @@ from ._graph import Graph, require_graph
 from ._jacobians import JacobianCheck, check_jacobians, jacobians
 from ._lagrangian import Lagrangian, exact_saddle, lagrangian, violations
 from ._lower import Lowered, lower, restore
+from ._model import model_gradient, model_product
 from ._placement import where_rows_run
 from ._system import System, dtype_of
 from ._term import Row, Term, gradient_only_if
@@ -30,6 +31,8 @@ __all__ = [
     "jacobians",
     "lagrangian",
     "lower",
+    "model_gradient",
+    "model_product",
     "require_graph",
     "restore",
     "violations",

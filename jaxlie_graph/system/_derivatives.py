@@ -102,7 +102,7 @@ def _loss_slope(row: Row, squared_error: Array) -> Array:
     return _slope(lambda s: row.loss(s, row.scale), squared_error)  # type: ignore[misc]
 
 
-def _loss_weight(row: Row, squared_error: Array) -> Array:
+def loss_weight(row: Row, squared_error: Array) -> Array:
     slope = _loss_slope(row, squared_error)
     return jnp.where(slope <= 0, 0.0, jnp.sqrt(jnp.where(slope <= 0, 1.0, slope)))
 
@@ -116,7 +116,7 @@ def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
         jacobian = jax.vmap(row.whiten, 1, 1)(error_jacobian(row, variables))
     squared = short_sum(error * error, 0)
     if row.loss is not None:
-        weight = _loss_weight(row, squared)
+        weight = loss_weight(row, squared)
         error, jacobian = jax.tree.map(lambda x: weight * x, (error, jacobian))
     error, jacobian = row.masked(error), rows.only_columns(jacobian, _live_columns(variables, live))
     pull, diagonal = (
@@ -255,7 +255,7 @@ def second_order(
     if row.loss is not None:
         slope = functools.partial(_loss_slope, row)
         second = slope(squared) * second + 2.0 * _slope(slope, squared) * jnp.outer(pulled, pulled)
-        weight = _loss_weight(row, squared)
+        weight = loss_weight(row, squared)
         error, jacobian = weight * error, weight * jacobian
     columns = _live_columns(variables, live)
     stored: Jacobian = jacobian
