@@ -32,6 +32,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import device
 import jax
+import layer
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 from timing import table
@@ -131,6 +132,53 @@ def _rings() -> Case:
     return jax.vmap(lambda *given: device.solve_ring("auto", *given).values), device.rings()
 
 
+def _layer(by_hand: bool = False, **shape: int) -> Case:
+    made = layer.Layer(**shape)
+    return made.gradient(made.by_hand if by_hand else made.by_us("auto")), (made.weights,)
+
+
+def _gradient(derivative: Any) -> Case:
+    solver = jg.LevenbergMarquardt(derivative=derivative)
+    problem, pose = jg.simulate.city(600).problem, jg.Var("pose")
+
+    def reach(pull: jax.Array) -> jax.Array:
+        graph = jg.Graph([*problem.graph.factors, jg.position_prior(pose[599], pull)], [pose[0]])
+        return jg.solve(graph, problem.values, solver).values["pose"].x.sum()
+
+    return jax.grad(reach), (np.zeros(2, np.float32),)
+
+
+def _constrained() -> Case:
+    problem, pose = jg.simulate.city(600).problem, jg.Var("pose")
+    held = jg.Equality(lambda p: p.y, [pose[599]]), jg.Inequality(lambda p: p.x - 5, [pose[1:600]])
+    graph = jg.Graph([*problem.graph.factors, *held], [pose[0]])
+    return lambda graph, values: jg.solve(graph, values).values, (graph, problem.values)
+
+
+def _covariances(problem: jg.Problem, name: str) -> Case:
+    return lambda *given: jg.covariance(*given, jg.Var(name)), (problem.graph, problem.values)
+
+
+def _smoother() -> Case:
+    pose, origin, moves = jg.Var("pose"), jg.SE2.identity(), jg.SE2.identity((64, 100))
+
+    def track(moves: jg.SE2) -> jax.Array:
+        smoother = jg.FixedLagSmoother(
+            lambda i, j, move: [jg.between(pose[i], pose[j], move), jg.prior(pose[j], move)],
+            lambda state, move: {"pose": state["pose"] @ move},
+            10,
+        )
+        window = smoother.init({"pose": origin}, [jg.prior(pose[0], origin)], like=origin)
+        return smoother.log_evidence(jax.lax.scan(smoother.step, window, moves)[0])
+
+    return jax.vmap(track), (moves,)
+
+
+def _preintegration() -> Case:
+    samples, noise = np.zeros((1000, 20, 3), np.float32), jg.imu.Densities(2e-3, 2e-4, 3e-3, 2e-5)
+    return lambda accel, gyro: jg.imu.preintegrate(accel, gyro, 0.005, noise), (samples, samples)
+
+
 # Each with the most launches, waits, and MB of scratch on the GPU and on the TPU.
 _SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
     "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (200, 2, 8, 12)),
@@ -138,6 +186,21 @@ _SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
         lambda: _solve(jg.simulate.bundle_adjustment(12, 1000).problem),
         (200, 2, 11, 18),
     ),
+    "a small layer's gradient": (lambda: _layer(frames=5, height=12, width=16), (190, 0, 8, 20)),
+}
+_OTHERS: dict[str, Callable[[], Case]] = {
+    "the layer's gradient": _layer,
+    "the same, by hand": lambda: _layer(by_hand=True),
+    "256 rings": _rings,
+    "the city's implicit gradient": lambda: _gradient(jg.Implicit()),
+    "the gradient of 8 unrolled steps": lambda: _gradient(jg.Unrolled(8)),
+    "the city under constraints": _constrained,
+    "the city's covariances": lambda: _covariances(jg.simulate.city(600).problem, "pose"),
+    "the 1,000 points' covariances": lambda: _covariances(
+        jg.simulate.bundle_adjustment(12, 1000).problem, "point"
+    ),
+    "64 smoothers at lag 10": _smoother,
+    "1,000 preintegrations": _preintegration,
 }
 
 
@@ -158,7 +221,7 @@ def main() -> None:
     if not _IS_CUT_OFF:
         print("The TPU's compiler is skipped: it needs the right to make a network namespace.")
     cases = {name: make for name, (make, _) in _SMALL.items()}
-    cases |= {} if arguments.check else {"256 rings": _rings}
+    cases |= {} if arguments.check else _OTHERS
     for name in ("intel.g2o", "sphere2500.g2o", "ladybug-49.bal") * bool(arguments.data):
         cases[Path(name).stem] = lambda name=name: _solve(jg.read(arguments.data / name))
     header = ["", "A100: launches", "waits", "scratch MB", "TPU v5e: scratch MB", "compiling CPU s"]

@@ -38,6 +38,7 @@ def main(folder: Path) -> None:
     import eager
     import features
     import inertial
+    import layer
     import online
     import releases
     import residuals
@@ -58,6 +59,7 @@ def main(folder: Path) -> None:
         "xla": lambda: solves.xla(five()),
         "batches": device.batches,
         "device": lambda: device.device(five()),
+        "layer": layer.layer,
         "eager": eager.eager,
         "residuals": residuals.residuals,
         "constraints": constraints.constraints,
