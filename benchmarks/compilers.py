@@ -181,12 +181,12 @@ def _preintegration() -> Case:
 
 # Each with the most launches, waits, and MB of scratch on the GPU and on the TPU.
 _SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
-    "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (200, 2, 8, 12)),
+    "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (150, 2, 8, 10)),
     "12 cameras, 1,000 points": (
         lambda: _solve(jg.simulate.bundle_adjustment(12, 1000).problem),
-        (200, 2, 11, 18),
+        (150, 2, 8, 10),
     ),
-    "a small layer's gradient": (lambda: _layer(frames=5, height=12, width=16), (190, 0, 8, 20)),
+    "a small layer's gradient": (lambda: _layer(frames=5, height=12, width=16), (150, 0, 7, 13)),
 }
 _OTHERS: dict[str, Callable[[], Case]] = {
     "the layer's gradient": _layer,

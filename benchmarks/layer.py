@@ -114,19 +114,21 @@ class Layer:
 
 
 def _rows(shape: tuple[int, ...]) -> Iterator[list[Any]]:
-    made, first = Layer(*shape), None
+    made, size = Layer(*shape), "{} of {} × {}".format(*shape)
     ways = {"by hand": made.by_hand, "the kernel": made.by_us("auto"), '`"xla"`': made.by_us("xla")}
-    for name, way in ways.items():
-        compiling, program = once(jax.jit(made.gradient(way)).lower(made.weights).compile)
-        seconds, found = warm(functools.partial(program, made.weights), 15), program(made.weights)
-        first = first or (seconds, found)
-        off = jnp.linalg.norm(found - first[1]) / jnp.linalg.norm(found)
-        ratio, size = f"{seconds / first[0]:.2f}×", "{} of {} × {}".format(*shape)
-        yield [size, name, ms(seconds), ratio, f"{compiling:.1f}", f"{off:.0e}"]
+    calls = [functools.partial(jax.jit(made.gradient(way)), made.weights) for way in ways.values()]
+    firsts = list(map(once, calls))
+    times = np.median([[warm(call, 3) for call in calls] for _ in range(9)], axis=0)  # in turns
+    with jax.enable_x64(True):
+        exact = Layer(*shape)
+        right = np.asarray(jax.jit(exact.gradient(exact.by_hand))(exact.weights))
+    for name, (first, found), seconds in zip(ways, firsts, times, strict=True):
+        off = np.linalg.norm(np.asarray(found) - right) / np.linalg.norm(right)
+        yield [size, name, ms(seconds), f"{seconds / times[0]:.2f}×", f"{first:.1f}", f"{off:.0e}"]
 
 
 def layer() -> None:
-    header = ["Frames", "", "ms", "ratio", "compiling s", "differs by"]
+    header = ["Frames", "", "ms", "ratio", "first call s", "error"]
     with jax.enable_x64(False):
         rows = (row for shape in [(8, 30, 40, 4), (14, 24, 32, 2)] for row in _rows(shape))
         table("The gradient of a dense layer of two steps, in float32", header, rows)

@@ -130,6 +130,22 @@ def test_selected_inverse_matches_dense(solver):
 
 
 @needs_kernel
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_kernel_stacks_rows_that_add_to_the_same_places(dtype, tolerance):
+    pairs, rng = [(0, 1), (0, 2), (2, 2), (2, 0), (1, 0)], np.random.default_rng(0)
+    index = np.array([(i, j, 90 * i + k) for i, j in pairs for k in range(90)], np.int32)
+    shapes, slots, indices = ((3, 6), (270, 1)), ((0, 0, 1),) * 2, (index, index[::-1].copy())
+    layout, live = linear.Layout(shapes, slots, indices), rng.random((2, *index.shape)) > 0.01
+    terms = rng.normal(size=(2, len(index), 2, 13)) * np.repeat(live, [6, 6, 1], -1)[:, :, None]
+    dense, rhs = np.zeros((288, 288)), rng.normal(size=288).astype(dtype)
+    for at, j in zip(map(np.asarray, layout.gather(np.arange(288))), terms, strict=True):
+        np.add.at(dense, (at[:, :, None], at[:, None]), j.mT @ j)
+    executor = executor_of(NATIVE.values[0], linear.Pattern(shapes, slots, indices, tuple(live)))
+    x, *_ = run(executor, linear.BlockMatrix(layout, tuple(terms.astype(dtype))), rhs)
+    np.testing.assert_allclose(x, np.linalg.solve(dense, rhs), atol=tolerance)
+
+
+@needs_kernel
 def test_kernel_from_several_threads_gives_identical_results():
     pattern, matrix, dense, rhs = random_system(4, ((400, 6),), edges=350)
     executor = executor_of(linear.SparseCholesky("native"), pattern)

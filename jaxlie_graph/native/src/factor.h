@@ -26,11 +26,11 @@ JG_INLINE void widen(const T* data, int64_t count, const void* end, double* spar
   for (int64_t k = 0; k < count; k += Simd<double>::lanes) Simd<double>::store(spare + k, load_widened(data + k, end));
 }
 
-// One row's Jacobian in float64, with room to read whole vectors past its end.
+// The Jacobians of `stacked` rows in float64, with room to read whole vectors past its end.
 template <class T>
-JG_INLINE const double* widened(const Rowwise& rows, Index row, double* spare) {
-  const int64_t count = int64_t{rows.height} * rows.width;
-  const T* data = static_cast<const T*>(rows.data) + row * count;
+JG_INLINE const double* widened(const Rowwise& rows, Index row, Index stacked, double* spare) {
+  const int64_t each = int64_t{rows.height} * rows.width, count = stacked * each;
+  const T* data = static_cast<const T*>(rows.data) + row * each;
   if constexpr (sizeof(T) == sizeof(double))
     if (static_cast<const T*>(rows.end) - data >= count + kSlack) return data;
   widen(data, count, rows.end, spare);
@@ -123,6 +123,21 @@ JG_INLINE void prefetch_row(const Plan& p, const Term* terms, Index incidence) {
   }
 }
 
+// How many consecutive rows, from that of incidence `e` on, add to the same places of this block's
+// columns. So do the pixels of one pair of frames, and then they make one taller product.
+JG_INLINE Index rows_alike(const Plan& p, Index t, Index block, Index e, const Index* blocks,
+                           const Rowwise& jacobians) {
+  const Index slots = p.slot_start[t + 1] - p.slot_start[t];
+  for (Index n = 1;; ++n) {
+    if (e + n == p.incidence_start[block + 1]) return n;
+    const Index entry = p.incidences[e + n];
+    if (entry - p.incidences[e + n - 1] != slots || entry >= p.term_start[t + 1]) return n;
+    if ((n + 1) * int64_t{jacobians.height} * jacobians.width > kStackedNumbers) return n;
+    for (const Index *a = blocks, *b = blocks + n * slots; a < blocks + slots; ++a, ++b)
+      if (*a != *b && (*a >= block || *b >= block)) return n;
+  }
+}
+
 // Add the lower triangle of every row's contribution to the columns of one block.
 template <class T>
 void assemble(const Plan& p, const Term* terms, Index block, double* panel, Index ld,
@@ -165,10 +180,13 @@ void assemble(const Plan& p, const Term* terms, Index block, double* panel, Inde
     if (terms[t].structure) {
       assemble_sparse<T>(terms[t], row, blocks, own_slot, target, ld, work);
     } else if (const Rowwise& jacobians = terms[t].jacobians; jacobians.data) {
-      const double* data = widened<T>(jacobians, row, work.numbers);
+      const bool has_more = terms[t].corner.data || terms[t].elements.data;
+      const Index stacked = has_more ? 1 : rows_alike(p, t, block, e, blocks, jacobians);
+      const double* data = widened<T>(jacobians, row, stacked, work.numbers);
+      e += stacked - 1;
       for (Index j = 0; j < size; ++j) work.columns[j] = {own + j, int64_t{j} * ld};
-      accumulate<double>({data, width, data, width, jacobians.height, target, 1}, work.chunks, n,
-                         work.columns, size);
+      accumulate<double>({data, width, data, width, stacked * jacobians.height, target, 1},
+                         work.chunks, n, work.columns, size);
     }
   }
 }

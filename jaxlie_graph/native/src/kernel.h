@@ -13,6 +13,7 @@ enum Type : int64_t { kBool, kInt32, kInt64, kFloat32, kFloat64, kTypes };
 
 // Elements that may be read, or rewritten unchanged, past the end of a panel or scratch array.
 constexpr int kSlack = 16;
+constexpr int64_t kStackedNumbers = 1024;  // of the Jacobians that one product assembles
 
 // A view of the table that linear/_native.py builds. Blocks are numbered in elimination order.
 struct Plan {

@@ -176,7 +176,7 @@ struct Terms {
   }
 
   std::vector<Term> all;
-  int64_t entries, numbers = 0;  // the sizes of a workspace for them
+  int64_t entries, numbers = kStackedNumbers;  // the sizes of a workspace for them
 };
 
 // Members that are quick go several to a task, so that threads do not fight over the counter.
