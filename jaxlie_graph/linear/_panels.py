@@ -41,7 +41,8 @@ def _wide_inverse_factor(for_device: bool, symmetric: Array) -> Array:
     factor = lax.linalg.cholesky(symmetric, symmetrize_input=False)
     if not for_device:
         return _inverse_in_strips(factor)
-    return lax.platform_dependent(factor, tpu=_inverse_by_halves, default=_inverse)
+    on_tpu = functools.partial(in_trips, _inverse_by_block_rows)
+    return lax.platform_dependent(factor, tpu=on_tpu, default=_inverse)
 
 
 @_wide_inverse_factor.defjvp
@@ -67,19 +68,22 @@ def _inverse(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
-def _inverse_by_halves(lower: Array) -> Array:
-    """Both diagonal blocks as one batch, and then what lies below them."""
-    (n, width, _), half = lower.shape, -(-lower.shape[-1] // 2)
-    if width <= _WIDEST_ON_TPU:
-        return in_trips(_inverse, lower)
-    whole = jnp.broadcast_to(jnp.eye(2 * half, dtype=lower.dtype), (n, 2 * half, 2 * half))
-    whole = lax.dynamic_update_slice(whole, lower, (0, 0, 0))
-    blocks = jnp.concatenate([whole[:, :half, :half], whole[:, half:, half:]])
-    first, second = jnp.split(_inverse_by_halves(blocks), 2)
-    below = -in_trips(
-        lambda a, b, c: matmul(a, matmul(b, c)), second, whole[:, half:, :half], first
-    )
-    return jnp.block([[first, jnp.zeros_like(first)], [below, second]])[:, :width, :width]
+def _inverse_by_block_rows(lower: Array) -> Array:
+    """Forward substitution, in which each block of the diagonal is narrow enough for a TPU."""
+    (n, width, _), trips = lower.shape, -(-lower.shape[-1] // _WIDEST_ON_TPU)
+    if trips == 1:
+        return _inverse(lower)
+    height = min(-(-width // (8 * trips)) * 8, _WIDEST_ON_TPU)
+    identity = jnp.eye(trips * height, dtype=lower.dtype)[None]
+    whole = lax.dynamic_update_slice(jnp.tile(identity, (n, 1, 1)), lower, (0, 0, 0))
+
+    def with_block_row(k: Array, found: Array) -> Array:
+        own, unit = (lax.dynamic_slice_in_dim(x, k * height, height, 1) for x in (whole, identity))
+        pivot = _inverse(lax.dynamic_slice_in_dim(own, k * height, height, 2))
+        row = matmul(pivot, unit - matmul(own, found))
+        return lax.dynamic_update_slice_in_dim(found, row, k * height, 1)
+
+    return lax.fori_loop(0, trips, with_block_row, jnp.zeros_like(whole))[:, :width, :width]
 
 
 def _inverse_in_strips(lower: Array) -> Array:

@@ -82,12 +82,12 @@ def test_the_solve_the_inverse_and_the_determinant(name, as_on_tpu, monkeypatch)
 
 
 @pytest.mark.parametrize("width", [64, 65, 201])
-def test_a_wide_inverse_factor_is_found_by_halves(width):
+def test_a_wide_inverse_factor_is_found_by_block_rows(width):
     roots = np.random.default_rng(0).normal(size=(3, width, 2 * width))
     squares, shift = roots @ roots.swapaxes(1, 2), np.full((3, width), 0.5)
     squares[2, width // 3, width // 3] = -1
     factor = jnp.linalg.cholesky(squares + shift[:, None] * np.eye(width))
-    found = jax.jit(_panels._inverse_by_halves)(factor)
+    found = jax.jit(_panels._inverse_by_block_rows)(factor)
     expected = np.linalg.inv(np.linalg.cholesky(squares[:2] + 0.5 * np.eye(width)))
     np.testing.assert_allclose(found[:2], expected, atol=1e-12)
     assert np.isnan(found[2, -1, -1])
