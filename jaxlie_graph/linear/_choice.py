@@ -19,7 +19,7 @@ from ._plan import FactorTooLargeError, Plan, analyse
 from ._regroup import RegroupingExecutor, regrouped_pattern
 from ._schur import SchurExecutor
 from ._solvers import ConjugateGradient, DenseCholesky, LinearSolver, SparseCholesky
-from ._tiles import Tiling
+from ._tiles import MOST_FRONTS_ON_TPU, Tiling
 from ._xla import XlaExecutor
 
 # Above this many table entries, a trace on a machine with only CPUs leaves a device's branch out.
@@ -59,8 +59,12 @@ def on_platform_lazily(
     cpu, rest = executors
     on_cpu = jax.jit(lambda: run(cpu), inline=True)
     shapes = jax.eval_shape(on_cpu)
+
+    def later(chosen: Callable[[Executor], Executor]) -> Callable[[], Any]:
+        return lambda: deferred(lambda x: function(chosen(x[0]), x[1]), (rest, operands), shapes)
+
     return jax.lax.platform_dependent(
-        cpu=on_cpu, default=lambda: deferred(lambda x: function(*x), (rest, operands), shapes)
+        cpu=on_cpu, tpu=later(lambda executor: executor.for_tpu()), default=later(lambda x: x)
     )
 
 
@@ -128,6 +132,17 @@ def _schur(
     return found if fits else None
 
 
+def _tiled(pattern: Pattern, plan: Plan, platform: str) -> Executor:
+    def build() -> Executor:
+        tables = Tiling(pattern, plan, platform).tables()
+        differs = platform not in ("cpu", "tpu") and len(tables.stages) > MOST_FRONTS_ON_TPU
+        return XlaExecutor(
+            tables, functools.partial(_tiled, pattern, plan, "tpu") if differs else None
+        )
+
+    return pattern.remember(f"tiles for a {platform}", build)
+
+
 def _sparse_executors(
     solver: SparseCholesky, pattern: Pattern, itemsize: int, platform: str | None
 ) -> tuple[Executor, ...]:
@@ -135,17 +150,13 @@ def _sparse_executors(
         plan = _plan(solver, pattern, _KERNEL_ITEMSIZE, shallow=False)
         return pattern.remember("native", lambda: NativeExecutor.build(pattern, plan))
 
-    def portable(for_device: bool) -> Executor:
-        if schur := _schur(solver, pattern, itemsize, for_device):
+    def portable(target: str) -> Executor:
+        if schur := _schur(solver, pattern, itemsize, target != "cpu"):
             return schur
         plan = _plan(solver, pattern, itemsize, shallow=True)
-        if pattern.offsets[-1] <= _TINY:
-            return DenseExecutor("xla")
-
-        def build() -> Executor:
-            return XlaExecutor(Tiling(pattern, plan, for_device).tables())
-
-        return pattern.remember("device" if for_device else "xla", build)
+        return (
+            DenseExecutor("xla") if pattern.offsets[-1] <= _TINY else _tiled(pattern, plan, target)
+        )
 
     if solver.backend == "native":
         if not native.is_available():
@@ -156,16 +167,16 @@ def _sparse_executors(
             raise ValueError(f"the native backend runs on CPUs only, not on {platform}")
         return (kernel(),)
     if platform not in (None, "cpu"):
-        return (portable(True),)
+        return (portable(platform),)
     has_kernel = may_use_kernel(solver)
-    on_cpu = kernel() if has_kernel else portable(False)
+    on_cpu = kernel() if has_kernel else portable("cpu")
     if platform == "cpu" or isinstance(on_cpu, DenseExecutor):
         return (on_cpu,)
     if jax.default_backend() == "cpu" and not _schur(solver, pattern, itemsize, True):
         plan = _plan(solver, pattern, itemsize, shallow=not has_kernel)
         if Tiling(pattern, plan).update_tiles > _SPARE_BRANCH_TILES:
             return (on_cpu,)
-    return on_cpu, portable(True)
+    return on_cpu, portable("tpu" if jax.default_backend() == "tpu" else "gpu")
 
 
 def batch_check(solver: LinearSolver, pattern: Pattern, itemsize: int) -> Callable[[int], None]:

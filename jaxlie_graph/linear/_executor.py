@@ -54,6 +54,10 @@ class Executor(abc.ABC):
         """Whether to do work that may not be needed, sooner than have the host wait for a flag."""
         return False
 
+    def for_tpu(self) -> "Executor":
+        """The same factorisation, for a TPU that was not known when this was made."""
+        return self
+
     def epsilon(self, dtype: Any) -> float:
         """The rounding of the sums and the factor, for a matrix of this dtype."""
         return float(jnp.finfo(dtype).eps)

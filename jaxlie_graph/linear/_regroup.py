@@ -52,6 +52,9 @@ class RegroupingExecutor(Executor):
     def avoids_waits(self) -> bool:
         return self.inner.avoids_waits
 
+    def for_tpu(self) -> Executor:
+        return dataclasses.replace(self, inner=self.inner.for_tpu())
+
     def epsilon(self, dtype: Any) -> float:
         return (
             super().epsilon(dtype)

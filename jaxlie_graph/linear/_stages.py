@@ -1,4 +1,4 @@
-"""A schedule for XLA on a CPU: the supernodes as a few runs of equally shaped, batched steps.
+"""A schedule that compiles soon: the supernodes as a few runs of equally shaped, batched steps.
 
 XLA compiles one body a shape, and each step has a fixed cost. So the tree is cut into *stages*.
 Each has one padded shape and takes every supernode that fits and whose descendants are done or are
@@ -18,7 +18,6 @@ import numpy as np
 from ._pattern import ranges
 from ._plan import Plan
 
-_MOST_STAGES = 8
 _WORTH_A_STAGE = 0.06  # the share of the time that one more must save, to pay for its compiling
 _WIDEST = 96  # scalars
 # A step's fixed cost, for its dozen kernels.
@@ -85,7 +84,7 @@ def _ladder(largest: int, ratio: float) -> np.ndarray:
     return np.unique(np.minimum(np.round(ratio**steps), largest)).astype(np.int64)
 
 
-def _choose_shapes(tree: _Tree) -> np.ndarray:
+def _choose_shapes(tree: _Tree, most: int) -> np.ndarray:
     """Split off the stage that saves the most and polish its neighbours, while that pays."""
     widths = _ladder(min(tree.widths.max(), max(_WIDEST // tree.tile, 1)), 1.4)
     tallest = int((tree.widths + tree.below).max())
@@ -114,7 +113,7 @@ def _choose_shapes(tree: _Tree) -> np.ndarray:
             yield np.insert(shapes, len(shapes), (width, 0), axis=0)
 
     best = tree.tightened(min((np.array([[width, tallest]]) for width in widths), key=tree.cost))
-    while len(best) < _MOST_STAGES:
+    while len(best) < most:
         more = polished(min(splits(best), key=tree.cost))
         if tree.cost(more) > (1 - _WORTH_A_STAGE) * tree.cost(best):
             break
@@ -159,13 +158,13 @@ def _stage(tree: _Tree, width: int, below: int, member: np.ndarray, overhead: fl
 
 
 def schedule(
-    plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int, border: int
+    plan: Plan, widths: np.ndarray, below: np.ndarray, tile: int, border: int, most: int
 ) -> list[Stage]:
-    """The stages for supernodes of these widths, and heights between diagonal and `border`."""
+    """At `most` so many, for supernodes of these widths, and heights down to the `border`."""
     if not len(widths):
         return []
     tree = _Tree(plan, widths, below, tile, border)
-    shapes = _choose_shapes(tree)
+    shapes = _choose_shapes(tree, most)
     stage = tree.assign(shapes)
     # A small problem matters only in a batch, whose members share each step's fixed cost.
     overhead = min(_STEP_NANOSECONDS, tree.cost(shapes) / (8 * len(tree.levels)))

@@ -20,6 +20,11 @@ from ._plan import Plan, flops
 from ._stages import Stage, schedule
 from ._stores import NOWHERE, ascending
 
+_MOST_STAGES = 8
+# A TPU takes seconds to compile each stage, and launches nothing for a step. So where fronts would
+# need more stages than the first number, it takes narrower steps in loops, as a CPU does.
+MOST_FRONTS_ON_TPU, _MOST_STAGES_ON_TPU = 3, 3
+
 
 class Steps(NamedTuple):
     """One stage. Each array starts with the axes (steps, batch)."""
@@ -70,9 +75,13 @@ class Tables:
 class Tiling:
     """Numbers the tiles of the vector and of the factor."""
 
-    def __init__(self, pattern: Pattern, plan: Plan, for_device: bool = False) -> None:
-        plan, self._groups = fronts_of(plan) if for_device else (plan, [])
-        self.pattern, self.plan, self.for_device = pattern, plan, for_device
+    def __init__(self, pattern: Pattern, plan: Plan, platform: str = "cpu") -> None:
+        self.for_device, self._groups = platform != "cpu", None
+        if self.for_device:
+            fronts = fronts_of(plan)
+            if platform != "tpu" or len(fronts.groups) <= MOST_FRONTS_ON_TPU:
+                plan, self._groups = fronts
+        self.pattern, self.plan = pattern, plan
         self.tile = min(range(1, 9), key=self._tile_cost)
         self.counts = -(-plan.sizes // self.tile)
         self.start = starts(self.counts)
@@ -144,11 +153,12 @@ class Tiling:
     @functools.cached_property
     def _stages(self) -> list[Stage]:
         below = self._above_border - self.widths  # negative where its own columns reach the border
-        if self.for_device:
+        if self._groups is not None:
             # An idle slot has the index −1.
             widths, below = np.append(self.widths, 0), np.append(below, 0).clip(0)
             return [Stage(widths[s].max(), below[s].max(), s, 0 * s) for s in self._groups]
-        return schedule(self.plan, self.widths, below, self.tile, len(self._border))
+        most = _MOST_STAGES_ON_TPU if self.for_device else _MOST_STAGES
+        return schedule(self.plan, self.widths, below, self.tile, len(self._border), most)
 
     @property
     def work(self) -> Work:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree, einsum, matmul
+from ..arrays import STATIC, PyTree, einsum, matmul
 from ..batching import vary_like
 from ._elements import Elements, bordered
 from ._executor import Damping, Decomposition, Executor, Factorization, damping_shift
@@ -58,6 +58,10 @@ class XlaExecutor(Executor):
     name = "xla"
 
     tables: Tables
+    build_for_tpu: Callable[[], Executor] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def for_tpu(self) -> Executor:
+        return self.build_for_tpu() if self.build_for_tpu else self
 
     @property
     def avoids_waits(self) -> bool:

@@ -11,7 +11,7 @@ from test_linear import executor_of
 
 import jaxlie_graph as jg
 from jaxlie_graph import linear
-from jaxlie_graph.linear import _fronts, _panels
+from jaxlie_graph.linear import _choice, _fronts, _panels, _tiles
 from jaxlie_graph.system import _lower
 
 
@@ -60,12 +60,16 @@ CASES = {
 def test_the_solve_the_inverse_and_the_determinant(name, as_on_tpu, monkeypatch):
     if as_on_tpu:
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda *xs, tpu, default: tpu(*xs))
+        for module in (_tiles, _choice):
+            monkeypatch.setattr(module, "MOST_FRONTS_ON_TPU", 1)
     make, most = CASES[name]
     monkeypatch.setattr(_fronts, "_MOST_NUMBERS", most or _fronts._MOST_NUMBERS)
     pattern, matrix, dense, at = make()
     executor, rhs = executor_of("device", pattern), np.cos(np.arange(len(dense)))
+    executor = executor.for_tpu() if as_on_tpu else executor
     steps = [len(stage.own) for stage in executor.tables.stages]
-    assert (max(steps) > 1) == bool(most) and (most or len(steps) <= 5)
+    assert (max(steps) > 1) == bool(most or as_on_tpu)
+    assert most or len(steps) <= (3 if as_on_tpu else 5)
     for stage in executor.tables.stages:  # as its scatters promise
         tiles = np.take_along_axis(stage.update.reshape(len(stage.own), -1), stage.update_order, 1)
         assert (np.diff(tiles) >= 0).all()
