@@ -64,7 +64,17 @@ from .groups import (
     interop,
     stack,
 )
-from .io import FormatError, FormatWarning, Limits, Problem, read, read_imu, write
+from .io import (
+    FormatError,
+    FormatWarning,
+    Limits,
+    Problem,
+    load_function,
+    read,
+    read_imu,
+    save_function,
+    write,
+)
 from .linear import ConjugateGradient, DenseCholesky, FactorTooLargeError, SparseCholesky
 from .posterior import (
     Diagnosis,
@@ -180,6 +190,7 @@ __all__ = [
     "initialize",
     "interop",
     "jacobians",
+    "load_function",
     "log_evidence",
     "map_sharded",
     "marginalize",
@@ -192,6 +203,7 @@ __all__ = [
     "read",
     "read_imu",
     "reprojection",
+    "save_function",
     "simulate",
     "solve",
     "solve_robust",

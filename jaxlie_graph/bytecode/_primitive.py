@@ -59,10 +59,9 @@ def _on_cpu(*arguments: Array, jaxpr: Any, rank: int) -> Sequence[Array]:
 
 
 def _lower_for_cpu(ctx: Any, *values: Any, **params: Any) -> Any:
-    """Only XLA can split a batch over devices, or export."""
-    context = ctx.module_context
-    is_alone = getattr(context.axis_context, "num_devices", None) == 1
-    chosen = _on_cpu if is_alone and not context.lowering_parameters.for_export else _anywhere
+    """Only XLA can split a batch over devices."""
+    is_alone = getattr(ctx.module_context.axis_context, "num_devices", None) == 1
+    chosen = _on_cpu if is_alone and not native.must_be_portable(ctx) else _anywhere
     return mlir.lower_fun(chosen)(ctx, *values, **params)
 
 

@@ -39,7 +39,9 @@ from ._factor import (
     with_variables,
 )
 from ._function import Closure, trace
+from ._function_key import FunctionKey
 from ._given import as_given, in_own_groups
+from ._holdings import is_ours
 from ._indices import Indices
 from ._kind import FactorKind, Line, Role
 from ._loss import DCS, Cauchy, GemanMcClure, Huber, Loss, Tukey, key_of
@@ -69,6 +71,7 @@ __all__ = [
     "Factor",
     "FactorKind",
     "Fixed",
+    "FunctionKey",
     "GemanMcClure",
     "GraphBase",
     "Huber",
@@ -100,6 +103,7 @@ __all__ = [
     "has_traced_index",
     "in_own_groups",
     "is_fixed",
+    "is_ours",
     "key_of",
     "kind_of",
     "label_components",

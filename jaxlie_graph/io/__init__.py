@@ -4,6 +4,7 @@ from ._bytes import replacing
 from ._colmap_read import REFINABLE, USUALLY_REFINED
 from ._errors import FormatError, FormatWarning, Limits
 from ._files import FORMATS, output_format, read, render, write
+from ._functions import load_function, save_function
 from ._imu import read_imu
 from ._kinds import file_kind_of, variable_names
 from ._problem import Problem, as_ids
@@ -22,11 +23,13 @@ __all__ = [
     "as_ids",
     "count_merged_poses",
     "file_kind_of",
+    "load_function",
     "output_format",
     "read",
     "read_imu",
     "render",
     "replacing",
+    "save_function",
     "trajectory_of",
     "variable_names",
     "write",

@@ -4,10 +4,12 @@
 sharded batch onto every device. This primitive keeps count of its batch axes, and splits them.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +22,23 @@ from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ._library import is_available
+
+_is_exported = contextvars.ContextVar("the kernel's calls are exported", default=False)
+
+
+@contextlib.contextmanager
+def exporting_kernel() -> Iterator[None]:
+    """Inside, `jax.export` keeps calls to the kernel. Only this package can run such an export."""
+    token = _is_exported.set(True)
+    try:
+        yield
+    finally:
+        _is_exported.reset(token)
+
+
+def must_be_portable(ctx: Any) -> bool:
+    """Whether this lowering is for an export that may not call the kernel."""
+    return ctx.module_context.lowering_parameters.for_export and not _is_exported.get()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,10 +146,11 @@ def _partitioned(ctx: Any, handler: _Handler, rank: int) -> Any:
 
 
 def _lower(ctx: Any, *values: Any, handler: _Handler, rank: int) -> Any:
-    if ctx.module_context.lowering_parameters.for_export:
+    if must_be_portable(ctx):
         raise ValueError(
             "jax.export cannot store calls to jaxlie_graph's CPU kernel; choose "
-            "linear_solver=jg.SparseCholesky('xla'), which runs wherever JAX does"
+            "linear_solver=jg.SparseCholesky('xla'), which runs wherever JAX does, or use "
+            "jg.save_function"
         )
     context, mesh = ctx.module_context.axis_context, _mesh_of(ctx.avals_in)
     count = getattr(context, "num_devices", 1)  # absent inside `shard_map`

@@ -14,6 +14,9 @@ import jax
 import numpy as np
 
 _HANDLERS = ("factor", "multiply", "solve", "log_determinant", "invert", "rows", "bytecode")
+TARGETS = tuple(f"jaxlie_graph_{handler}" for handler in _HANDLERS)
+# Saved functions hold plans, tapes and bytecode. Raise this if the kernel can no longer run those.
+TABLES_VERSION = 1
 _FILE = "libkernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
 _loading = threading.Lock()
 
@@ -28,7 +31,7 @@ def _load() -> ctypes.CDLL | None:
     except OSError as error:
         warnings.warn(f"the CPU kernel did not load, so XLA runs instead: {error}", stacklevel=1)
         return None
-    for name in (f"jaxlie_graph_{handler}" for handler in _HANDLERS):
+    for name in TARGETS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     library.jaxlie_graph_instruction_set.restype = ctypes.c_char_p
     library.jaxlie_graph_compile_tape.restype = ctypes.POINTER(ctypes.c_int32)
@@ -62,6 +65,12 @@ def library() -> ctypes.CDLL | None:
 
 def is_available() -> bool:
     return instruction_set() is not None
+
+
+def check_every_plan() -> None:
+    """From now on, since one may come from a file. Tapes and bytecode are always checked."""
+    if kernel := library():
+        kernel.jaxlie_graph_check_every_plan()
 
 
 def compile_tape(

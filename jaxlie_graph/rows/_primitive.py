@@ -127,8 +127,7 @@ def _lowering(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def lower(ctx: Any, *values: Any, **params: Any) -> Any:
         plain = [x.update(manual_axis_type=jax.sharding.ManualAxisType()) for x in ctx.avals_in]
-        # An export cannot hold calls to the kernel.
-        chosen = _anywhere if ctx.module_context.lowering_parameters.for_export else function
+        chosen = _anywhere if kernel.must_be_portable(ctx) else function
         return mlir.lower_fun(chosen)(ctx.replace(avals_in=plain), *values, **params)
 
     return lower

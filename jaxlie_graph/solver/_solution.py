@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..arrays import is_traced, namespace
 from ..graph import Values
+from ..storage import stored_as
 
 
 class Status(enum.IntEnum):
@@ -257,6 +258,7 @@ def _rows_line(places: list[tuple[str, str | None]] | None) -> str:
     return "; ".join([f"{taped} on the kernel"] * bool(taped) + others)
 
 
+@stored_as("solution's structure")
 @dataclasses.dataclass(frozen=True)
 class _Structure:
     """Notes are not compared, so that any two solves can be the branches of a `cond`."""

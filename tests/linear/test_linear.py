@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import needs_kernel
 
-from jaxlie_graph import linear
+from jaxlie_graph import linear, native
 from jaxlie_graph.linear import _plan
 
 NATIVE = pytest.param(linear.SparseCholesky("native"), marks=needs_kernel, id="native")
@@ -260,3 +260,27 @@ def test_kkt_products_and_solves_match_dense(solver, seed, dtype, tolerance):
     x = jax.jit(linear.solve_saddle)((executor,), saddle, (top, bottom))[0]
     solved = np.linalg.lstsq(whole, np.append(top, slopes @ top))[0][: len(top)]
     np.testing.assert_allclose(x, solved, atol=tolerance)
+
+
+@needs_kernel
+def test_the_kernel_checks_a_plan_that_may_come_from_a_file():
+    pattern, matrix, dense, rhs = random_system(0)
+    executor, rng = executor_of(NATIVE.values[0], pattern), np.random.default_rng(0)
+    native.check_every_plan()
+
+    @jax.jit
+    def everything(executor):
+        factor = executor.factor(matrix, jnp.zeros(()))
+        return factor.solve(rhs), executor.invert(factor), executor.log_determinant(factor)
+
+    np.testing.assert_allclose(everything(executor)[0], np.linalg.solve(dense, rhs), atol=1e-9)
+    refused = 0
+    for at in range(len(executor.table)):
+        table = executor.table.copy()
+        table[at] = rng.choice([table[at] + 1, table[at] - 1, rng.choice(table), -(2**31), 2**30])
+        try:
+            jax.block_until_ready(everything(dataclasses.replace(executor, table=table)))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            assert "jaxlie_graph kernel" in str(error)
+            refused += 1
+    assert refused > 0.85 * len(executor.table)

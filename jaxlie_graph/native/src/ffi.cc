@@ -47,4 +47,5 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_invert, from_xla<Invert>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_rows, from_xla<Rows>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_bytecode, from_xla<bytecode::Interpret>, binding());
 extern "C" const char* jaxlie_graph_instruction_set() { return instruction_set().name; }
+extern "C" void jaxlie_graph_check_every_plan() { checks_plans = true; }
 #pragma GCC visibility pop

@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "plan_check.h"
 #include "product.h"
 #include "runtime.h"
 
@@ -10,7 +11,8 @@ namespace jg {
 namespace {
 
 // The table is eight scalars, then each array as its length and its entries.
-Plan read_plan(const Buffer& table) {
+Plan read_plan(const Call& call) {
+  const Buffer& table = call.arguments[0];
   const Index *at = table.as<Index>(), *end = at + table.size();
   require(end - at >= 8, "the plan is cut short");
   Plan p = {};
@@ -42,6 +44,7 @@ Plan read_plan(const Buffer& table) {
   p.task_ranges = take(2 * int64_t{p.tasks});
   p.slot_shared = take(p.slot_start[terms]);
   require(p.panel[supernodes] == p.factor_size, "the plan's sizes disagree");
+  if (checks_plans && !call.is_repeated) PlanCheck(p).run();
   return p;
 }
 
@@ -195,7 +198,7 @@ void Factor(const Call& call) {
   const bool is_relative = call.option;
   in_precision(damping_in, [&](auto zero) {
     using T = decltype(zero);
-    const Plan p = read_plan(call.arguments[0]);
+    const Plan p = read_plan(call);
     const Batch batch(failed_out, 0);
     const Batched<int> wanted(wanted_in, batch, 0), failed(failed_out, batch, 0);
     const Batched<T> damping(damping_in, batch, 1);
@@ -242,7 +245,7 @@ void Multiply(const Call& call) {
   const int64_t split = call.option;
   in_precision(x_in, [&](auto zero) {
     using T = decltype(zero);
-    const Plan p = read_plan(call.arguments[0]);
+    const Plan p = read_plan(call);
     const Batch batch(top_out, 1);
     const Batched<int> wanted(wanted_in, batch, 0);
     const Batched<T> x(x_in, batch, 1), y(y_in, batch, 1), top(top_out, batch, 1), bottom(bottom_out, batch, 1);
@@ -289,7 +292,7 @@ void Solve(const Call& call) {
   const Buffer &factor_in = call.arguments[1], &rhs_in = call.arguments[2], &solution_out = call.results[0];
   in_precision(rhs_in, [&](auto zero) {
     using T = decltype(zero);
-    const Plan p = read_plan(call.arguments[0]);
+    const Plan p = read_plan(call);
     const Batch batch(solution_out, 1);
     const Factors factor(factor_in, batch, p);
     const auto rhs = vector_buffer<T>(rhs_in, batch, p);
@@ -330,7 +333,7 @@ void LogDeterminant(const Call& call) {
   const Buffer &factor_in = call.arguments[1], &total_out = call.results[0];
   in_precision(total_out, [&](auto zero) {
     using T = decltype(zero);
-    const Plan p = read_plan(call.arguments[0]);
+    const Plan p = read_plan(call);
     const Batch batch(total_out, 0);
     const Factors factor(factor_in, batch, p);
     const Batched<T> total(total_out, batch, 0);
@@ -350,7 +353,7 @@ void Invert(const Call& call) {
   const Span<Buffer> change_in = call.arguments.from(2), elements_out = call.results;
   in_precision(elements_out[0], [&](auto zero) {
     using T = decltype(zero);
-    const Plan p = read_plan(call.arguments[0]);
+    const Plan p = read_plan(call);
     const Batch batch(elements_out[0], 3);
     const Factors factor(factor_in, batch, p);
     const bool changed = change_in.size > 0;
