@@ -48,7 +48,8 @@ def _once(flags: Any) -> Any:
     """XLA would work them out again in the kernel of every array that they choose."""
     leaves, structure = jax.tree.flatten(flags)
     dtype = np.result_type(np.float32, *(x.dtype for x in leaves))
-    packed = lax.optimization_barrier(jnp.stack([x.astype(dtype) for x in leaves]))
+    # On explicit mesh axes, `vmap` cannot stack a constant beside a sharded batch.
+    packed = lax.optimization_barrier(jnp.concatenate([x.astype(dtype)[None] for x in leaves]))
     pairs = zip(leaves, packed, strict=True)
     return jax.tree.unflatten(structure, (y.astype(x.dtype) for x, y in pairs))
 

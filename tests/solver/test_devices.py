@@ -36,6 +36,12 @@ def test_a_users_own_mesh(backend):
 
 
 @pytest.mark.slow
+def test_a_dense_layer_on_a_mesh():
+    done = run_python(SCRIPT.with_name("mesh_layer.py"), JAX_NUM_CPU_DEVICES="4")
+    assert done.stdout.count("agrees") == 2
+
+
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     isolate = [
         "unshare",
