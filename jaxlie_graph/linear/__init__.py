@@ -1,6 +1,13 @@
 """Block-sparse positive-definite systems. This layer knows nothing of poses or factors."""
 
-from ._choice import batch_check, executors_for, may_use_kernel, on_platform, on_platform_lazily
+from ._choice import (
+    batch_check,
+    executors_for,
+    is_kernel,
+    may_use_kernel,
+    on_platform,
+    on_platform_lazily,
+)
 from ._elements import Bordered, Elements, Sides
 from ._executor import Executor, Factorization, Shift, damping_shift, diagonal_blocks
 from ._inverse import inverse_elements, log_determinant, probe
@@ -41,6 +48,7 @@ __all__ = [
     "executors_for",
     "filled",
     "inverse_elements",
+    "is_kernel",
     "join_entries",
     "log_determinant",
     "may_use_kernel",

@@ -31,6 +31,10 @@ _SMALL = 1024
 _KERNEL_ITEMSIZE = 8  # its factor is float64 in either precision
 
 
+def is_kernel(executor: Executor) -> bool:
+    return executor.name == NativeExecutor.name
+
+
 def on_platform(executors: tuple[Executor, ...], function: Callable[[Executor], Any]) -> Any:
     """`function` of the executor that suits the platform being compiled for."""
     if len(executors) == 1:
@@ -52,7 +56,7 @@ def on_platform_lazily(
 
     def run(executor: Executor) -> Any:
         call = functools.partial(function, executor, operands)
-        return as_bytecode(call) if executor.name == NativeExecutor.name else call()
+        return as_bytecode(call) if is_kernel(executor) else call()
 
     if len(executors) == 1 or jax.default_backend() != "cpu":
         return on_platform(executors, run)

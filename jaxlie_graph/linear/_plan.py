@@ -86,13 +86,16 @@ def analyse(pattern: Pattern, max_entries: int, shallow: bool) -> Plan:
     degree comes first, since it is far quicker to find.
     """
     plans, (points_first, suffices) = [], schur_order(pattern) or (None, False)
+    plan_for = functools.partial(
+        plan_in_order, pattern, max_entries=max_entries, joins_twins=not shallow
+    )
     if points_first is not None:
-        plans.append(plan_in_order(pattern, points_first, max_entries))
+        plans.append(plan_for(points_first))
     if not suffices and not shallow and native.is_available():
-        plans.append(quick := plan_in_order(pattern, None, max_entries))
+        plans.append(quick := plan_for(None))
         suffices = quick is not None and quick.flops.sum() < _WORTH_DISSECTING * len(quick.order)
     if not suffices:
-        plans.append(plan_in_order(pattern, dissection_order(pattern), max_entries))
+        plans.append(plan_for(dissection_order(pattern)))
     if not any(plans):
         raise FactorTooLargeError(
             f"the sparse Cholesky factor of these {pattern.active.sum():,} variables needs more "
@@ -102,12 +105,17 @@ def analyse(pattern: Pattern, max_entries: int, shallow: bool) -> Plan:
     return min(filter(None, plans), key=lambda plan: plan.flops.sum())
 
 
-def plan_in_order(pattern: Pattern, order: np.ndarray | None, max_entries: int) -> Plan | None:
-    """For an order of the active blocks, or the kernel's own. None if it is over the limit."""
+def plan_in_order(
+    pattern: Pattern, order: np.ndarray | None, max_entries: int, joins_twins: bool = False
+) -> Plan | None:
+    """For an order of the active blocks, or the kernel's own. None if it is over the limit.
+
+    Only the kernel gains by joining twins, which are siblings with the same rows.
+    """
     if order is not None and not native.is_available():
         blocks = np.flatnonzero(pattern.active)
         return _eliminate(adjacency(pattern), order, blocks, pattern.sizes[blocks], max_entries)
-    rule = _MAX_WIDTH, _OVERHEAD_FLOPS, _SCATTER_FLOPS, max_entries
+    rule = _MAX_WIDTH, _OVERHEAD_FLOPS, _SCATTER_FLOPS, max_entries, joins_twins
     pack = native.plan_tables(
         "analyse", [*pattern.for_kernel, [] if order is None else order], rule
     )

@@ -1,6 +1,7 @@
 """The optional C++ kernel for CPUs, and its loader. This layer knows nothing of poses."""
 
 from ._call import batch_in_front, batched_types, call, exporting_kernel, must_be_portable
+from ._interrupt import interruptibly
 from ._library import (
     TABLES_VERSION,
     TARGETS,
@@ -23,6 +24,7 @@ __all__ = [
     "compile_tape",
     "exporting_kernel",
     "instruction_set",
+    "interruptibly",
     "is_available",
     "library",
     "must_be_portable",

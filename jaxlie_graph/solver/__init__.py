@@ -1,10 +1,11 @@
 """The trust-region loop, its derivative rule, the report, and devices."""
 
 from ._devices import map_sharded, solve_sharded
+from ._eager import Progress
 from ._optax import on_manifold
 from ._options import Implicit, Solver, Unrolled
 from ._solution import Solution, SolveError, Status
-from ._solve import Progress, checked_solver, solve, solve_lowered
+from ._solve import checked_solver, solve, solve_lowered
 from ._steps import Dogleg, GaussNewton, LevenbergMarquardt
 
 __all__ = [

@@ -13,9 +13,10 @@ from ..arrays import PyTree, as_tree, is_staging, is_traced, repeat_last
 from ..graph import Values, require_least_squares
 from ..linear import ConjugateGradient
 from ..system import Graph, System, lower
+from ._loop import search
 from ._options import Solver, Unrolled
 from ._solution import Solution
-from ._solve import checked_solver, finish, search, solve_traced
+from ._solve import checked_solver, finish, solve_traced
 from ._state import Outcome, WarmStart
 from ._steps import LevenbergMarquardt
 

@@ -7,14 +7,14 @@ that only needs a linearisation takes no step:
 | A pass takes no step | because |
 |---|---|
 | at the start, and where restoration begins or ends | the state has not `started` |
-| after going back, a new model, or a pause for `progress` | the point at hand is not `known` |
+| after going back, or a new model | the point at hand is not `known` |
 | before the first step that has active constraints | it only estimates their multipliers |
 """
 
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
+from ..graph import Values
 from ..linear import Executor, on_platform, on_platform_lazily, refined
 from ..rows import SparseJacobian
 from ..system import Box, System
@@ -32,7 +33,7 @@ from ._options import Solver, step_limit
 from ._point import Model, Point, linearized, moved
 from ._propose import FACTOR, KEPT, Step, constrained_step, least_squares_step, subproblem_at
 from ._region import Proposal
-from ._state import RUNNING, Chord, State
+from ._state import RUNNING, Chord, Outcome, State, WarmStart, first_state
 
 _FEW_STEPS = 4
 _SLOW = 0.2  # a decrease by less than this share of the cost
@@ -219,49 +220,79 @@ class _Loop:
         return choose(going, new, state), going & ~ends_early(self.solver, trial, decision, new)
 
 
-def _loop_of(solver: Solver, system: System, executor: Executor, dtype: Any) -> _Loop:
-    return _Loop(solver, system, executor, None if system.is_least_squares else system.box(dtype))
+def _box_of(system: System, dtype: Any) -> Box | None:
+    return None if system.is_least_squares else system.box(dtype)
 
 
 def _without_executors(system: System) -> System:
     return dataclasses.replace(system, executors=())
 
 
-def _advance_on(solver: Solver, executor: Executor, operands: tuple[System, State, Any]) -> State:
-    system, state, until = operands
+class AtHand(NamedTuple):
+    """The linearisation that one pass hands to the next."""
+
+    point: Point
+    is_known: Any  # whether it is at the state's values
+
+
+def nothing_at_hand(system: System, state: State) -> AtHand:
+    box = _box_of(system, state.scale.dtype)
+    shapes = jax.eval_shape(linearized, system, box, state.values, _model_of(system, state))
+    return AtHand(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), jnp.bool_(False))
+
+
+def _resume_on(solver: Solver, executor: Executor, operands: Any) -> tuple[State, AtHand]:
+    system, state, at_hand, until = operands
     dtype = state.scale.dtype
-    loop = _loop_of(solver, system, refined(executor, system.layout, dtype), dtype)
+    loop = _Loop(solver, system, refined(executor, system.layout, dtype), _box_of(system, dtype))
 
     def is_running(state: State) -> Array:
         return ~state.started | (state.goes_on & (state.outcome.iteration < until))
 
-    shapes = jax.eval_shape(linearized, system, loop.box, state.values, _model_of(system, state))
-    nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.while_loop(
-        lambda carry: any_member(is_running(carry[0])),
-        lambda carry: loop.one_pass(carry[0], carry[1], carry[2], is_running(carry[0])),
-        vary_like((state, nowhere, jnp.bool_(False)), state),
-    )[0]
+    def one_pass(carry: tuple[State, AtHand]) -> tuple[State, AtHand]:
+        state, *at_hand = loop.one_pass(carry[0], *carry[1], is_running(carry[0]))
+        return state, AtHand(*at_hand)
+
+    first = vary_like((state, at_hand or nothing_at_hand(system, state)), state)
+    return lax.while_loop(lambda carry: any_member(is_running(carry[0])), one_pass, first)
 
 
-def advance(solver: Solver, system: System, state: State, until: Any) -> State:
+def resume(
+    solver: Solver, system: System, state: State, at_hand: AtHand, until: Any
+) -> tuple[State, AtHand]:
     """Step until the solve ends, or its iteration count reaches `until`."""
-    operands = _without_executors(system), vary_like(state, state.values), until
-    return on_platform_lazily(system.executors, functools.partial(_advance_on, solver), operands)
+    operands = _without_executors(system), state, at_hand, until
+    return on_platform_lazily(system.executors, functools.partial(_resume_on, solver), operands)
+
+
+def search(
+    solver: Solver, system: System, start: Values, warm: WarmStart, until: Any = None
+) -> Outcome:
+    """The same from the start, and by default up to the solver's limit."""
+
+    def run(executor: Executor, operands: Any) -> Outcome:
+        return _resume_on(solver, executor, operands)[0].outcome
+
+    state = vary_like(first_state(solver, system, start, warm), start)
+    until = np.int32(step_limit(solver)) if until is None else until
+    return on_platform_lazily(
+        system.executors, run, (_without_executors(system), state, None, until)
+    )
 
 
 def unroll(solver: Solver, system: System, state: State) -> State:
     """Take every step, in a form that JAX can differentiate."""
 
     def run(executor: Executor) -> State:
-        loop = _loop_of(solver, bare, executor, state.scale.dtype)
+        loop = _Loop(solver, bare, executor, _box_of(bare, state.scale.dtype))
         # The factors of a few steps take no more memory than finding one of them again.
         names = [KEPT, FACTOR] if is_few else [KEPT]
         policy = jax.checkpoint_policies.save_only_these_names(*names)
         body = jax.checkpoint(lambda old, _: (loop.unrolled_pass(*old), None), policy=policy)
         start = vary_like((state, jnp.bool_(True)), state.values)
-        if is_few and executor.avoids_waits:
-            # A loop would spend a third of a device's launches on keeping and fetching its arrays.
+        # A loop spends a third of a device's launches on keeping and fetching its arrays. It also
+        # finds each step's derivative over its start, which of two steps is mostly half wasted.
+        if (is_few and executor.avoids_waits) or (steps == 2 and system.kernel):
             return functools.reduce(lambda old, _: body(old, _)[0], [None] * steps, start)[0]
         return lax.scan(body, start, length=steps)[0][0]
 

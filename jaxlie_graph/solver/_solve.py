@@ -1,7 +1,7 @@
 """The entry point."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,15 +24,14 @@ from ..system import (
     restore,
     where_rows_run,
 )
+from ._eager import Progress, solve_eagerly
 from ._implicit import Search, optimum, within_bounds
-from ._loop import advance, unroll
+from ._loop import search, unroll
 from ._multipliers import ByTerm, by_constraint, by_term, warm_start
 from ._options import Solver, Unrolled, step_limit
 from ._solution import Solution
 from ._state import Outcome, WarmStart, first_state
 from ._steps import Dogleg, GaussNewton, LevenbergMarquardt
-
-Progress = Callable[[int, float], None]
 
 
 class Found(NamedTuple):
@@ -63,7 +62,8 @@ def solve(
 
     It is a JAX function: use it under `jit`, `vmap`, `grad` and `lax.scan`. Mistakes in the problem
     raise before anything runs. Trouble while solving never raises, and shows in the status. The
-    precision is that of the values. Outside `jit`, problems of similar size share compiled code.
+    precision is that of the values. Outside `jit`, problems of similar size share compiled code,
+    and Ctrl-C stops the solve.
 
     Args:
         graph: The factors, the constraints and the fixed variables.
@@ -110,8 +110,10 @@ def solve_lowered(
     """`most` stops a concrete solve sooner than its solver would, with no new compilation."""
     is_concrete = lowered.device is not None and not is_traced(warm)
     if is_concrete and not isinstance(solver.derivative, Unrolled):
+        limit = min(step_limit(solver), most or step_limit(solver))
         with jax.default_device(lowered.device):
-            return finish(lowered, values, _solve_concrete(solver, lowered, warm, progress, most))
+            ending = solve_eagerly(solver, lowered.system, lowered.values, warm, limit, progress)
+            return finish(lowered, values, Found(*ending, np.int32(0)))
     if progress is not None:
         raise ValueError("progress works only outside JAX's transforms, and not with Unrolled")
     found = solve_traced(search, solver, lowered.system, lowered.values, warm)
@@ -135,7 +137,6 @@ def _unchanged(graph: Graph, values: Values, solver: Solver) -> Solution:
 
 
 def finish(lowered: Lowered, given: Values, found: Found) -> Solution:
-    # First, while an eager solve is still running.
     notes = {"rows": where_rows_run(lowered), "constraints": lowered.constraint_names}
     outcome, rows = found.outcome, by_constraint(lowered.blocks, found.constraints, lowered.dtype)
     return Solution(
@@ -152,46 +153,6 @@ def finish(lowered: Lowered, given: Values, found: Found) -> Solution:
         _notes=notes,
         _ending=(outcome.gradient_norm, outcome.damping, outcome.is_rounded),
     )
-
-
-def search(
-    solver: Solver, system: System, start: Values, warm: WarmStart, until: Any = None
-) -> Outcome:
-    limit = np.int32(step_limit(solver)) if until is None else until
-    return advance(solver, system, first_state(solver, system, start, warm), limit).outcome
-
-
-def _as_found(system: System, outcome: Outcome) -> Found:
-    rows = by_term(system, outcome.values, outcome.multipliers, outcome)
-    return Found(outcome, outcome.history[0], rows, None)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _search_once(
-    solver: Solver, system: System, start: Values, warm: WarmStart, until: Any
-) -> Found:
-    return _as_found(system, search(solver, system, start, warm, until))
-
-
-_advance = jax.jit(advance, static_argnums=0)
-
-
-def _solve_concrete(
-    solver: Solver, lowered: Lowered, warm: WarmStart, progress: Progress | None, most: int | None
-) -> Found:
-    system, limit = lowered.system, np.int32(min(step_limit(solver), most or step_limit(solver)))
-    if progress is None:
-        found = _search_once(solver, system, lowered.values, warm, limit)
-        return found._replace(backend=np.int32(0))
-    # Progress comes from pausing the loop: a callback inside it would defeat JAX's disk cache.
-    state = jax.tree.map(np.asarray, first_state(solver, system, lowered.values, warm))
-    while True:
-        until = np.int32(min(state.outcome.iteration + 1, limit))
-        # On the host like the first state, so that nothing is traced again.
-        state = jax.tree.map(np.asarray, _advance(solver, system, state, until))
-        progress(int(state.outcome.iteration), float(state.outcome.cost))
-        if until == limit or not state.goes_on:
-            return jax.device_put(_as_found(system, state.outcome))._replace(backend=np.int32(0))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -48,4 +48,5 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_rows, from_xla<Rows>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlie_graph_bytecode, from_xla<bytecode::Interpret>, binding());
 extern "C" const char* jaxlie_graph_instruction_set() { return instruction_set().name; }
 extern "C" void jaxlie_graph_check_every_plan() { checks_plans = true; }
+extern "C" void jaxlie_graph_listen_for_interrupt(int listens) { listen_for_interrupt(listens); }
 #pragma GCC visibility pop

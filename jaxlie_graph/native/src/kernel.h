@@ -78,6 +78,9 @@ struct Scratch {
   double* numbers;
 };
 
+// What `Factorization::failed` holds after Ctrl-C.
+constexpr int kInterrupted = 2;
+
 // T is the caller's precision. The sums and the factor are float64 whatever it is, because JᵀJ
 // squares the condition number.
 template <class T>
@@ -91,6 +94,7 @@ struct Factorization {
   T* diagonal;     // of the matrix before damping
   int* done;       // [supernodes], atomic
   int* failed;     // atomic
+  const int* is_interrupted;  // atomic
 };
 
 // The widest vector of float64, which may be written past the end of a supernode's part.

@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "interrupt.h"
 #include "plan_check.h"
 #include "product.h"
 #include "runtime.h"
@@ -214,7 +215,8 @@ void Factor(const Call& call) {
       *failed[m] = !*wanted[m];
       std::fill_n(diagonal[m], p.vector_size, zero);
       return {&p,        terms.all.data() + m * p.terms, damping[m], is_relative,
-              damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m]};
+              damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m],
+              &is_interrupted};
     };
     // One large matrix is split by subtrees, and a batch by members.
     const bool split = batch.members() == 1 && p.parallel;
@@ -226,13 +228,15 @@ void Factor(const Call& call) {
         const Index* range = p.task_ranges + 2 * task;
         routines(zero).factor(job, range[0], range[1], spaces[worker].scratch());
       });
-      factor.finished(0) = !*failed[0];
-      return;
+    } else {
+      run_members(call.threads, batch.members(), workers, [&](int64_t m, int64_t worker) {
+        routines(zero).factor(begin(m), 0, p.supernodes, spaces[worker].scratch());
+      });
     }
-    run_members(call.threads, batch.members(), workers, [&](int64_t m, int64_t worker) {
-      routines(zero).factor(begin(m), 0, p.supernodes, spaces[worker].scratch());
+    for (int64_t m = 0; m < batch.members(); ++m) {
+      if (*failed[m] & kInterrupted) stop_for_interrupt();
       factor.finished(m) = !*failed[m];
-    });
+    }
   });
 }
 

@@ -192,7 +192,7 @@ const Index* kept(int64_t* size, Function function) {
 #pragma GCC visibility push(default)
 using namespace jg::planning;
 extern "C" const int32_t* jaxlie_graph_analyse(const int32_t* pack, const int64_t* rule, int64_t* size) {
-  return kept(size, [&] { return analyse({pack}, {rule[0], rule[1], rule[2], rule[3]}); });
+  return kept(size, [&] { return analyse({pack}, {rule[0], rule[1], rule[2], rule[3], bool(rule[4])}); });
 }
 extern "C" const int32_t* jaxlie_graph_tabulate(const int32_t* pack, const int64_t*, int64_t* size) {
   return kept(size, [&] { return tabulate({pack}); });

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <numeric>
+#include <tuple>
 
 #include "plan_order.h"
 
@@ -14,6 +15,7 @@ struct Tree {
 
 struct Merging {
   int64_t max_width, overhead_flops, scatter_flops, max_entries;
+  bool joins_twins;
 };
 
 inline List starts(const List& counts) {
@@ -31,7 +33,8 @@ struct Columns {
   // False as soon as the factor is over the limit.
   bool find(const Graph& graph, const List& order, const Merging& rule) {
     const Index n = graph.count();
-    List rank(n), mark(n, -1), first_child(n, -1), sibling(n), width(n), height(n), children;
+    List rank(n), mark(n, -1), first_child(n, -1), sibling(n), width(n), height(n), children, twin_mark(n, -1);
+    std::vector<uint64_t> hash(n);  // of each one's structure
     for (Index j = 0; j < n; ++j) rank[order[j]] = j;
     begin.assign(n + 1, 0), parent.assign(n, -1), top.resize(n);
     int64_t entries = 0;
@@ -39,6 +42,7 @@ struct Columns {
       const auto add = [&](Index row) {
         if (row <= j || mark[row] == j) return;
         mark[row] = j, height[j] += graph.sizes[order[row]];
+        hash[j] += mixed(row);
         if (parent[j] < 0 || row < parent[j]) parent[j] = row;
         rows.push_back(row);
       };
@@ -53,15 +57,19 @@ struct Columns {
       entries += int64_t{width[j]} * (width[j] + height[j]);
       if (entries > rule.max_entries) return false;
 
-      std::sort(children.begin(), children.end(),
-                [&](Index a, Index b) { return std::pair(height[a], a) > std::pair(height[b], b); });
+      const auto key = [&](Index c) { return std::tuple(height[c], rule.joins_twins ? hash[c] : 0, c); };
+      std::sort(children.begin(), children.end(), [&](Index a, Index b) { return key(a) > key(b); });
+      Index last = -1;  // the child that was closed last
       for (Index c : children) {
         const int64_t w = width[c], h = height[c], front = width[j] + height[j];
         const int64_t added = w * (front * front - h * h + w * (front - h));
         if (width[j] + w <= rule.max_width && added <= rule.overhead_flops + rule.scatter_flops * h * h)
           top[c] = j, entries += w * (front - h), width[j] += w;
+        else if (rule.joins_twins && last >= 0 && hash[last] == hash[c] && are_worth_joining(width[last] + w, h) &&
+                 are_twins(last, c, twin_mark))
+          top[c] = last, entries += w * width[last], width[last] += w;
         else
-          closed.push_back(c);
+          closed.push_back(last = c);
       }
       if (parent[j] < 0)
         closed.push_back(j);
@@ -70,6 +78,23 @@ struct Columns {
     }
     for (Index j = n; j--;) top[j] = top[top[j]];
     return true;
+  }
+
+ private:
+  static uint64_t mixed(uint64_t x) { return x = (x + 1) * 0x9e3779b97f4a7c15, x * (x ^ x >> 32); }
+
+  // Twins are siblings of one structure, such as points that the same cameras see. Joined, they
+  // make one deep product of many shallow ones, at the price of the zeros between them.
+  static bool are_worth_joining(int64_t width, int64_t below) {
+    constexpr int64_t kDeepEnough = 12;
+    return width <= kDeepEnough && 2 * width <= below;
+  }
+
+  bool are_twins(Index a, Index b, List& mark) const {
+    for (int64_t e = begin[a]; e < begin[a + 1]; ++e) mark[rows[e]] = a;
+    const auto is_marked = [&](Index row) { return mark[row] == a; };
+    return begin[a + 1] - begin[a] == begin[b + 1] - begin[b] &&
+           std::all_of(rows.begin() + begin[b], rows.begin() + begin[b + 1], is_marked);
   }
 };
 

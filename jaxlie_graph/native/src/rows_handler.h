@@ -3,29 +3,12 @@
 
 #include <optional>
 
+#include "interrupt.h"
 #include "tape_compiler.h"
+#include "tape_machine.h"
 
 namespace jg {
 namespace {
-
-// A `Pass` within the table that tape_compiler.h describes.
-struct PassView {
-  Index registers, n_constants, length, prologue, steps, n_results;
-  const Index *constants, *results;
-  const Instruction* code;
-
-  bool in_range() const {
-    const auto outside = [](Index k, Index n) { return uint32_t(k) >= uint32_t(n); };
-    bool bad = outside(prologue, length + 1) || steps < 0;
-    for (Index k = 0; k < length; ++k) {
-      const Instruction& i = code[k];
-      bad |= outside(i.op, kOps) | outside(i.target, registers) | outside(i.a, registers) |
-             outside(i.b, i.op == kEnd ? std::max(k + 1 - prologue, 0) : registers) | outside(i.c, registers);
-    }
-    for (Index k = 0; k < n_results; ++k) bad |= outside(results[k], registers);
-    return !bad;
-  }
-};
 
 struct TapeView {
   std::vector<PassView> passes;
@@ -145,6 +128,7 @@ class RowRunner {
       const int bytes = register_bytes<T>(end - row, passes[0].registers);
       const int count = std::min<int64_t>(bytes / sizeof(T), end - row);
       if (bytes != bytes_ || count > count_) prepared_ = nullptr;
+      if (bytes != bytes_ && runs_machine_code()) machine_ = &MachinePass<T>::of(passes[0], bytes);
       bytes_ = bytes, count_ = count;
       locate(row);
       const T* guard = run_pass(passes[0], nullptr);
@@ -170,6 +154,7 @@ class RowRunner {
   const PassView* prepared_ = nullptr;  // whose constants the registers hold
   bool has_prologue_ = false;           // and whether they hold its prologue's results too
   bool exact_checked_ = false;
+  MachinePass<T>* machine_ = nullptr;  // of the first pass
   int bytes_ = 0, count_ = 0;
 
   void locate(int64_t row) {
@@ -201,10 +186,16 @@ class RowRunner {
     T* guard = registers + kGuardRegister * lanes;
     if (!has_prologue_) std::fill_n(guard, lanes, T{});
     for (size_t k = 0; k < sources_.size(); ++k) sources_[k].loaded = has_prologue_ && tape_.shared[k];
-    const Index skipped = has_prologue_ ? pass.prologue : 0;
-    routines(T{}).run({pass.code + skipped, pass.length - skipped, registers, bytes_, count_,
-                       sources_.data(), Index(sources_.size()), kFirstConstant + pass.n_constants,
-                       targets_.data(), Index(targets_.size()), pass.results, wanted, pass.registers});
+    Strip<T> strip = {pass.code, pass.length, registers, bytes_, count_,
+                      sources_.data(), Index(sources_.size()), kFirstConstant + pass.n_constants,
+                      targets_.data(), Index(targets_.size()), pass.results, wanted, pass.registers};
+    Index prologue = pass.prologue;
+    if (!wanted && machine_ && machine_->exists()) {
+      strip.code = machine_->code.data(), strip.length = machine_->code.size();
+      strip.runs = machine_->runs(), prologue = machine_->prologue;
+    }
+    if (has_prologue_) strip.code += prologue, strip.length -= prologue;
+    routines(T{}).run(strip);
     has_prologue_ = true;
     return guard;
   }
@@ -234,8 +225,9 @@ void Rows(const Call& call) {
     const int64_t per_task = steps > 2 * kStepsPerTask ? lanes : kWideBytes / sizeof(T) * (1 + kStepsPerTask / steps);
     const int64_t tasks = (rows + per_task - 1) / per_task;
     std::vector<std::optional<RowRunner<T>>> runners(count_workers(call.threads, steps > 2 * kStepsPerTask ? tasks : tasks / 2));
-    std::atomic<bool> sound{true};
+    std::atomic<bool> sound{true}, has_skipped{false};
     run_tasks(call.threads, tasks, runners.size(), [&](int64_t task, int64_t worker) {
+      if (was_interrupted()) return void(has_skipped = true);
       try {
         if (!runners[worker]) runners[worker].emplace(tape, inputs, outputs);
         if (!runners[worker]->run(task * per_task, std::min(rows, (task + 1) * per_task))) sound = false;
@@ -243,6 +235,7 @@ void Rows(const Call& call) {
         sound = false;
       }
     });
+    if (has_skipped) stop_for_interrupt();
     require(sound, "the tape is malformed, or its registers do not fit in memory");
   });
 }

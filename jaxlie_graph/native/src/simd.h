@@ -38,6 +38,16 @@ struct Simd {
     return load(ramp) < T(count) ? a : b;
   }
 
+  // Ones in the first `count` lanes, which is at most all of them.
+  using Mask = decltype(Vector{} < Vector{});
+  static JG_INLINE Mask head_mask(Index count) {
+    static constexpr uint64_t kOnesThenZeros[16] = {~0ull, ~0ull, ~0ull, ~0ull, ~0ull, ~0ull, ~0ull, ~0ull};
+    Mask mask;
+    __builtin_memcpy(&mask, reinterpret_cast<const char*>(kOnesThenZeros + 8) - count * sizeof(T), sizeof mask);
+    return mask;
+  }
+  static JG_INLINE Vector only(Mask mask, Vector v) { return (Vector)(mask & (Mask)v); }
+
   static JG_INLINE T total(Vector v) {
     T sum = 0;
     JG_UNROLL for (int k = 0; k < lanes / 2; ++k) sum += v[k] + v[k + lanes / 2];
@@ -104,10 +114,10 @@ JG_INLINE void tile(const Product<T>& p, const Chunk* chunks, const Column* colu
   JG_UNROLL for (int c = 0; c < C; ++c) to[c] = columns[c].to;
   JG_UNROLL for (int r = 0; r < R; ++r) {
     const Chunk chunk = chunks[r];
+    const auto counts = S::head_mask(chunk.count);
     JG_UNROLL for (int c = 0; c < C; ++c) {
       T* at = target + to[c] + chunk.to;
-      const auto old = S::load(at);
-      S::store(at, S::head(chunk.count, old + sign * sums[r][c], old));
+      S::store(at, S::load(at) + sign * S::only(counts, sums[r][c]));
     }
   }
 }

@@ -153,6 +153,9 @@ void execute(const Strip<T>& strip) {
         JG_UNROLL for (int i = 0; i < lanes; i += S::lanes) S::store(out + i, S::load(out + i) + one);
         if (out[0] < x[0]) at -= at->b;
         break;
+      case kRun:
+        reinterpret_cast<Runs::Function>(strip.runs.entries[at->c])(registers, strip.runs.spills, registers + lanes);
+        break;
       case kRead: access<T, lanes, false>(strip, x, at->b, out); break;
       case kWrite: access<T, lanes, true>(strip, x, at->target, y); break;
       JG_VECTORS(kCopy, a)

@@ -22,7 +22,8 @@ enum Op : Index {
   kResult,  // (a kEnd): a cell as that loop left it
   kKeep,    // (value, the table's previous kKeep): a cell that is written only here
   kLookUp,  // (address, the table's last kKeep)
-  kMulAdd, kMulSub, kNegMulAdd, kNegMulSub, kGuard, kCopy, kOps
+  kMulAdd, kMulSub, kNegMulAdd, kNegMulSub, kGuard, kCopy, kOps,
+  kRun = kOps  // machine code, whose number is `c`. No table may hold one.
 };
 
 constexpr int count_operands(Index op) {
@@ -41,6 +42,25 @@ constexpr bool is_ordered(Index op) { return kLoop <= op && op <= kWrite; }
 // kRead counts from the register `b`, and that of a kWrite from its target.
 struct Instruction {
   Index op, target, a, b, c;
+};
+
+// A `Pass` within the table that tape_compiler.h describes.
+struct PassView {
+  Index registers, n_constants, length, prologue, steps, n_results;
+  const Index *constants, *results;
+  const Instruction* code;
+
+  bool in_range() const {
+    const auto outside = [](Index k, Index n) { return uint32_t(k) >= uint32_t(n); };
+    bool bad = outside(prologue, length + 1) || steps < 0;
+    for (Index k = 0; k < length; ++k) {
+      const Instruction& i = code[k];
+      bad |= outside(i.op, kOps) | outside(i.target, registers) | outside(i.a, registers) |
+             outside(i.b, i.op == kEnd ? (k < prologue ? 0 : k + 1 - prologue) : registers) | outside(i.c, registers);
+    }
+    for (Index k = 0; k < n_results; ++k) bad |= outside(results[k], registers);
+    return !bad;
+  }
 };
 
 // A register holds consecutive rows. The widest hides a mispredicted dispatch, and the narrower
@@ -69,6 +89,13 @@ struct StripOutput {
 // Rows and registers are exchanged in square blocks of this side.
 constexpr int kBlock = 4;
 
+// What tape_machine.h makes of a pass.
+struct Runs {
+  using Function = void (*)(void* first_vector, void* spills, void* end_of_register);
+  const uintptr_t* entries = nullptr;
+  void* spills = nullptr;
+};
+
 template <class T>
 struct Strip {
   const Instruction* code;
@@ -82,6 +109,7 @@ struct Strip {
   const Index* results = nullptr;  // the register of each element of each output
   const bool* wanted = nullptr;    // [rows] which to store; all if null
   Index n_registers = 0;           // which no address may pass
+  Runs runs = {};
 };
 
 }  // namespace jg
