@@ -1,4 +1,4 @@
-"""The command's disk cache of compiled code.
+"""The command's disk cache of traced and compiled code.
 
 JAX writes an entry in place and never replaces one, so an entry that was cut off would fail at
 every run. Its own size limit needs another package, and a lock around each read.
@@ -15,6 +15,8 @@ from typing import Any
 
 import jax
 
+from ..reuse import traces_from
+from ._traces import SavedTraces
 from ._usage import UsageError
 
 _LIMIT_VARIABLE = "JAXLIE_GRAPH_CACHE_BYTES"
@@ -70,7 +72,7 @@ def _mend(folder: Path, warning: str) -> bool:
 
 @contextlib.contextmanager
 def compiled_code() -> Iterator[None]:
-    """Keep compiled code in our folder, whole and within the limit."""
+    """Keep traced and compiled code in our folder, whole and within the limit."""
     if (folder := _own_folder()) is None:
         yield
         return
@@ -82,7 +84,7 @@ def compiled_code() -> Iterator[None]:
         if not _mend(folder, str(message)):
             show(message, *details, **more)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), traces_from(SavedTraces(folder, _SUFFIX)):
         warnings.filterwarnings("always", _UNREADABLE)
         warnings.showwarning = mend_or_show
         try:

@@ -38,7 +38,7 @@ from ._factor import (
     with_types,
     with_variables,
 )
-from ._function import Closure, trace
+from ._function import Closure, Code, trace
 from ._function_key import FunctionKey
 from ._given import as_given, in_own_groups
 from ._holdings import is_ours
@@ -64,6 +64,7 @@ __all__ = [
     "Bounds",
     "Cauchy",
     "Closure",
+    "Code",
     "Connectivity",
     "Constraint",
     "Energy",

@@ -16,15 +16,17 @@ from ._function_key import FunctionKey
 from ._holdings import is_ours
 
 # Pickles of the first release look for `FunctionKey` here.
-__all__ = ["Closure", "FunctionKey", "trace"]
+__all__ = ["Closure", "Code", "FunctionKey", "trace"]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
+class Code:
     fingerprint: Hashable = dataclasses.field(repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     result: Any = dataclasses.field(compare=False)
     reverse_only: bool = dataclasses.field(compare=False)  # it calls a `custom_vjp` function
+    # For a function of ours, what was traced. Unlike the fingerprint, it can be stored.
+    origin: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -39,7 +41,7 @@ class _Code:
 class Closure:
     """A traced function whose captured arrays are leaves, so that gradients reach them."""
 
-    code: _Code = dataclasses.field(metadata=STATIC)
+    code: Code = dataclasses.field(metadata=STATIC)
     captured: tuple[Any, ...]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -77,7 +79,9 @@ def _holds_our_types(structure: Any) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _trace_cached(function: Any, wrapper: Any, structure: Any, leaves: Any, _: Hashable) -> Closure:
-    return _trace(function, wrapper, structure, leaves)
+    origin = function, wrapper, structure, leaves
+    found = _trace(*origin)
+    return Closure(dataclasses.replace(found.code, origin=origin), found.captured)
 
 
 def _is_data(constant: Any) -> bool:
@@ -114,4 +118,4 @@ def _trace(function: Any, wrapper: Any, structure: Any, leaves: tuple[Any, ...])
         like = tuple(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in captured)
         jaxpr = jax.make_jaxpr(lifted)(like, *leaves)
     found = fingerprint(jaxpr)
-    return Closure(_Code((found.value, structure), jaxpr, result, found.reverse_only), captured)
+    return Closure(Code((found.value, structure), jaxpr, result, found.reverse_only), captured)

@@ -8,6 +8,7 @@ from ._functions import load_function, save_function
 from ._imu import read_imu
 from ._kinds import file_kind_of, variable_names
 from ._problem import Problem, as_ids
+from ._structures import digest_of_argument, digest_of_static
 from ._tagged_read import count_merged_poses
 from ._trajectories import TRAJECTORIES, trajectory_of
 
@@ -22,6 +23,8 @@ __all__ = [
     "Problem",
     "as_ids",
     "count_merged_poses",
+    "digest_of_argument",
+    "digest_of_static",
     "file_kind_of",
     "load_function",
     "output_format",

@@ -5,6 +5,7 @@ SHA-256 of all that follows, a header in JSON, and the program as `jax.export` s
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -100,8 +101,10 @@ def load_function(path: str | os.PathLike[str]) -> Callable[..., Any]:
         if jax.export.default_export_platform() not in exported.platforms:
             raise FormatError(f"{name} is for the platform {exported.platforms[0]!r} alone")
         with jax.enable_x64(x64):
-            run = jax.jit(exported.call)
+            run = jax.jit(_without_lapack(exported).call)
             calls = _calls_in(run, exported)
+            if any(call.startswith("lapack_") for call in calls):
+                run = jax.jit(exported.call)
     if foreign := _foreign(calls):
         raise FormatError(f"{name} calls {foreign}, which a saved function may not")
     if len(exported.out_avals) != results.num_leaves:
@@ -118,6 +121,14 @@ def load_function(path: str | os.PathLike[str]) -> Callable[..., Any]:
 
 def _has_x64() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def _without_lapack(exported: jax.export.Exported) -> jax.export.Exported:
+    """For any program on a platform called "cpu", JAX imports SciPy: most of a load's time."""
+    if exported.platforms != ("cpu",):
+        return exported
+    unchecked = *exported.disabled_safety_checks, jax.export.DisabledSafetyCheck.platform()
+    return dataclasses.replace(exported, platforms=("host",), disabled_safety_checks=unchecked)
 
 
 def _calls_in(run: Any, exported: jax.export.Exported) -> set[str]:

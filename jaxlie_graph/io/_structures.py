@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from ..arrays import PyTree
-from ..graph import FunctionKey, Indices, is_ours
+from ..graph import Code, FactorKind, FunctionKey, Indices, is_ours
 from ..storage import from_plain, to_plain
 
 Json = Any
@@ -90,11 +90,31 @@ def _summarised(x: Any) -> Json:
         if x.function is not None and not is_ours(x.function):
             raise TypeError("a function of your own could differ from call to call unseen")
         return x.function and x.function.__qualname__
+    if isinstance(x, Code):
+        if x.origin is None:
+            raise TypeError("a function of your own could differ from call to call unseen")
+        return _summarised(x.origin)
+    if isinstance(x, FactorKind):
+        return x.name
+    is_our_class = isinstance(x, type) and x.__module__.partition(".")[0] == "jaxlie_graph"
+    if (is_ours(x) or is_our_class) and "<" not in x.__qualname__:  # a lambda's name is not unique
+        return _name(x)
+    if isinstance(x, jax.ShapeDtypeStruct):
+        return [x.shape, str(x.dtype), x.weak_type]
     if isinstance(x, jax.tree_util.PyTreeDef):
         return _described(x, _summarised)
     if dataclasses.is_dataclass(x):
         return [type(x).__name__, *(_summarised(getattr(x, f.name)) for f in dataclasses.fields(x))]
     return list(map(_summarised, x)) if isinstance(x, list | tuple) else _encoded(x)
+
+
+def _digest(description: Json) -> str:
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()
+
+
+def digest_of_static(value: Any) -> str:
+    """Equal in every process for equal options. Raises TypeError if that cannot be known."""
+    return _digest(_summarised(value))
 
 
 def digest_of_argument(argument: PyTree) -> str:
@@ -106,4 +126,4 @@ def digest_of_argument(argument: PyTree) -> str:
             f"a saved function cannot take this argument: {error}; close over it, or build it "
             "inside the function"
         ) from None
-    return hashlib.sha256(json.dumps(description).encode()).hexdigest()
+    return _digest(description)

@@ -18,13 +18,14 @@ from jax import Array
 from ..arrays import einsum, repeat_last
 from ..graph import Values, count_rows, is_fixed
 from ..linear import BlockMatrix, solve_semidefinite
+from ..reuse import reusable_jit
 from ..rows import only_columns, times, transposed_times
 from ..system import Graph, Lowered, Row, System
 
 _DRAWS = 32
 
 
-@jax.jit
+@reusable_jit()
 def _simulate(
     system: System, values: Values, free: Any, noise: list[Array]
 ) -> list[tuple[Array, Array]]:

@@ -18,6 +18,7 @@ import numpy as np
 from ..graph import Values
 from ..linear import is_kernel
 from ..native import interruptibly
+from ..reuse import reusable_jit
 from ..system import System
 from ._loop import AtHand, nothing_at_hand, resume, search
 from ._multipliers import ByTerm, by_term
@@ -33,7 +34,7 @@ def _rows(system: System, outcome: Outcome) -> ByTerm:
     return by_term(system, outcome.values, outcome.multipliers, outcome)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _in_one_go(
     solver: Solver, system: System, start: Values, warm: WarmStart, until: Any
 ) -> tuple[Outcome, Any, ByTerm]:
@@ -41,7 +42,7 @@ def _in_one_go(
     return outcome, outcome.history[0], _rows(system, outcome)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _until_pause(
     solver: Solver, system: System, state: State, at_hand: AtHand, until: Any
 ) -> tuple[State, AtHand, Any, ByTerm]:

@@ -198,7 +198,9 @@ class Solution:
                 notes["constraints"], self._constraint_rows[1], codes
             )
         if self._ending:
-            lines["gradient"] = f"{np.max(self._ending[0]):.3g}" + " at most" * bool(codes.ndim)
+            lines["gradient"] = f"{np.asarray(self._ending[0]).max():.3g}" + " at most" * bool(
+                codes.ndim
+            )
             if rounded := np.count_nonzero(self._ending[2]):
                 lines["precision"] = (
                     f"{after.dtype}'s rounding ended the solve before the tolerances were met"

@@ -19,6 +19,7 @@ from ..linear import (
     executors_for,
     solve_semidefinite,
 )
+from ..reuse import reusable_jit
 from ._edges import Edges, Family, where_rows
 
 CHORDAL_GROUPS = (SO2, SE2, SO3, SE3)
@@ -130,7 +131,7 @@ def _nearest_rotations(matrices: Array) -> SO3:
     return SO3.from_matrix(lax.fori_loop(0, _POLAR_PASSES, improve, scaled(matrices)))
 
 
-@jax.jit
+@reusable_jit()
 def _relax(executors: tuple[Executor, ...], values: Any, held: Array, sets: list[Edges]) -> Any:
     solve = functools.partial(_least_squares, executors, sets, held)
     count = 3 if values.space_dim == 3 else 1  # in the plane, one row gives the other

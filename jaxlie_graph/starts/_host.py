@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import PyTree, repeat_last
 from ..graph import count_rows
 from ..groups import LieGroup
+from ..reuse import reusable_jit
 
 # JAX sees rows in batches of these two sizes only, so that no count of rows compiles anew.
 _FEW_ROWS, _MANY_ROWS = 256, 16384
@@ -45,17 +46,17 @@ def along_paths(
     return paths
 
 
-@jax.jit
+@reusable_jit()
 def _as_matrix(elements: LieGroup) -> jax.Array:
     return elements.as_matrix()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _from_matrix(group: type[LieGroup], matrices: jax.Array) -> LieGroup:
     return group.from_matrix(matrices)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _log(group: type[LieGroup], matrices: jax.Array) -> jax.Array:
     return group.from_matrix(matrices).log()
 

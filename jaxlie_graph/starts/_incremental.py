@@ -12,6 +12,7 @@ from jax import lax
 from ..arrays import is_staging, is_traced
 from ..graph import Connectivity, Values, counted_rows, is_fixed, with_factors
 from ..groups import SE2, SE3, Sim3
+from ..reuse import reusable_jit
 from ..solver import Solver, solve
 from ..system import Graph
 from ._edges import where_rows
@@ -95,7 +96,7 @@ def _moves_with(poses: Any, batch: Any) -> bool:
     return is_points or type(batch) is type(poses)
 
 
-@jax.jit(static_argnums=0)
+@reusable_jit(static=1)
 def _carry(name: str, before: Any, values: Values, times: Any, labels: Any, end: Any) -> Values:
     motion = values[name][end - 1] @ before[end - 1].inverse()
     return {

@@ -1,6 +1,5 @@
 """Placing landmarks from their observations, and poses from known points."""
 
-import functools
 from types import SimpleNamespace
 from typing import Any
 
@@ -28,6 +27,7 @@ from ..graph import (
     role_of,
 )
 from ..groups import SE2, SE3, LieGroup, nearest_rotation, safe_norm, unpack
+from ..reuse import reusable_jit
 from ..system import Graph
 from ._depth import PARALLEL, least_depth, open_depth
 from ._edges import Family, where_rows
@@ -73,7 +73,7 @@ def _target(factor: Factor) -> Rows:
     return parts.target if role_of(factor) is Role.SIGHTING else parts.variable
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _intersect(name: str, factors: list[Factor], values: Values, keep: Array) -> Array:
     given, columns = values[name], []
     for factor in cast(factors, given.dtype):

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..arrays import PyTree, is_traced
 from ..groups import LieGroup
+from ..reuse import reusable_jit
 from ._edges import Family, join_batches, where_rows
 
 
@@ -43,7 +43,7 @@ def shortest_paths(pairs: np.ndarray, roots: np.ndarray, avoided: np.ndarray) ->
     return Forest(parent, row, tails[row] == node)
 
 
-@jax.jit
+@reusable_jit()
 def _chain(values: PyTree, measured: PyTree, parent: Any, row: Any, upwards: Any) -> PyTree:
     """Compose each node's path to its root, doubling the length covered in each pass."""
     is_group = isinstance(values, LieGroup)

@@ -4,11 +4,11 @@ import functools
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..factors import Camera
 from ..graph import Factor, FactorKind, Line, Role, Rows, kind_of, parts_of
+from ..reuse import reusable_jit
 from ._host import Matrices, algebra_of, in_batches, take_rows
 from ._sketch import Sketch, is_range
 
@@ -74,7 +74,7 @@ def _sensor_position(offset: Any, zeros: np.ndarray) -> np.ndarray:
     return algebra.encode(offset)[:, :d, d]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@reusable_jit(static=1)
 def _line_in_the_body(kind: FactorKind, parts: dict[str, Any]) -> Line | None:
     """The line in the world, were the observer at the identity."""
     observer = parts["observer"]

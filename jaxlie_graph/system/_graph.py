@@ -1,16 +1,15 @@
 """The public graph: a description of a problem that can also be evaluated."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .. import native
 from ..graph import GraphBase, Values, graph_pytree
 from ..messages import type_name
+from ..reuse import reusable_jit
 from ._bind import bind
 from ._term import Row, Term
 
@@ -44,14 +43,14 @@ class Graph(GraphBase):
         return self._per_row(Row.squared_error, values, (0,))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@reusable_jit(static=2)
 def evaluate(
     function: Callable[..., Array], kernel: bool, terms: list[Term], values: Values
 ) -> list[Array]:
     return [term.map(function, values, kernel=kernel) for term in terms]
 
 
-@jax.jit
+@reusable_jit()
 def _total(costs: list[Array]) -> Array:
     return jnp.asarray(sum((cost.sum() for cost in costs), 0.0))
 

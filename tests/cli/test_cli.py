@@ -3,8 +3,10 @@
 import io
 import json
 import os
+import re
 import sys
 
+import chex
 import numpy as np
 import pytest
 from helpers import close, run_python
@@ -13,6 +15,8 @@ from samples import SAMPLES, colmap_folder
 
 import jaxlie_graph as jg
 from jaxlie_graph.cli import _cache, main
+from jaxlie_graph.cli._traces import SavedTraces
+from jaxlie_graph.reuse import traces_from
 
 EDGES = "".join(
     f"EDGE_SE2 {i} {j} {x} 0 0 1 0 0 1 0 1\n" for i, j, x in ((0, 1, 1), (1, 2, 1), (0, 2, 2.3))
@@ -114,6 +118,46 @@ def test_the_demo_as_a_process_fills_the_users_cache(tmp_path, monkeypatch):
         assert done.stderr == ""
     assert (tmp_path / "demo.png").stat().st_size > 10_000
     assert any((tmp_path / "jaxlie_graph").iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["", "--linear-solver xla", "--robust --method dogleg"])
+def test_a_repeated_run_traces_none_of_its_programs(flags, tmp_path, monkeypatch):
+    def solve(edges):
+        (tmp_path / "in.g2o").write_text(edges)
+        arguments = "-m", "jaxlie_graph", "solve", "in.g2o", "--json", *flags.split()
+        done = run_python(*arguments, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path))
+        lowered = re.findall(r"MLIR module conversion jit\((\w+)\)", done.stderr)
+        return json.loads(done.stdout)["cost"], set(lowered)
+
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    cost, lowered = solve(EDGES)
+    assert "saved" in lowered
+    assert solve(EDGES) == (cost, {"call"})
+    close(cost, 0.3**2 / 6)
+    cost, lowered = solve(EDGES.replace("2.3", "2.6"))
+    assert lowered == {"call"}
+    close(cost, 0.6**2 / 6)
+
+
+def test_saved_traces_tell_apart_what_jit_does(tmp_path):
+    x, store = jg.Var("x"), SavedTraces(tmp_path, "")
+    turns = jg.SO2.from_radians(np.array([0.0, 1.0]))
+    rows = [jg.prior(x[:2], turns), jg.prior(x[:2], turns.inverse(), loss=jg.Huber(0.1))]
+    rows.append(rows[1].replace(loss=jg.Cauchy(0.1)))
+    rows.append(jg.Factor(lambda a, b: 2 * a.local(b), [x[:2]], turns))  # which cannot be saved
+    values = {"x": jg.SO2.from_radians(np.array([0.5, 0.2]))}
+
+    def answers():
+        graphs = [jg.Graph([factor]) for factor in rows]
+        return [(g.cost(values), g.errors(values), g.squared_errors(values)) for g in graphs]
+
+    expected = answers()
+    for traces in (store, SavedTraces(tmp_path, "")):
+        with traces_from(traces):
+            chex.assert_trees_all_close(answers(), expected, rtol=1e-12)
+    assert len(list(tmp_path.glob("evaluate-*"))) == 9
 
 
 @pytest.mark.slow

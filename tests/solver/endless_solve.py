@@ -1,5 +1,6 @@
-"""A script whose second solve would take hours, and which says how Ctrl-C left it."""
+"""A script whose second solve takes many seconds, and which says how Ctrl-C left it."""
 
+import signal
 import sys
 import time
 
@@ -33,6 +34,7 @@ def solve(goal):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     before = solve(1.0)
     try:
         print("solving", flush=True)
