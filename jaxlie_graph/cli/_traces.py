@@ -40,6 +40,10 @@ class SavedTraces:
     def _found(self, jitted: Any, static: Any, arguments: Any) -> Callable[..., Any] | None:
         """None if it cannot be saved."""
         leaves, structure = jax.tree.flatten(arguments)
+
+        def of_leaves(arrays: list[Any]) -> Any:
+            return jitted(*static, *jax.tree.unflatten(structure, arrays))
+
         try:
             digests = digest_of_static(static), digest_of_argument(arguments)
         except TypeError:
@@ -53,7 +57,7 @@ class SavedTraces:
         except (OSError, FormatError):
             pass
         try:
-            save_function(path, lambda xs: jitted(*static, *structure.unflatten(xs)), leaves)
+            save_function(path, of_leaves, leaves)
             return load_function(path)
         except (OSError, TypeError, ValueError):  # a mistake in the problem comes again from `jit`
             return None

@@ -27,7 +27,7 @@ _DRAWS = 32
 
 @reusable_jit()
 def _simulate(
-    system: System, values: Values, free: Any, noise: list[Array]
+    system: System, values: Values, free: Any, noise: list[Any]
 ) -> list[tuple[Array, Array]]:
     """For each term, the whitened errors and their covariances."""
     everything = dataclasses.replace(

@@ -84,8 +84,8 @@ def solve_eagerly(
     while True:
         until = np.int32(min(done + (1 if progress else loop.iterations_between_pauses), limit))
         # Always from the host, so that nothing is traced or compiled again.
-        carry, began = jax.tree.map(np.asarray, (state, at_hand)), time.perf_counter()
-        call = functools.partial(_until_pause, solver, system, *carry, until)
+        (state, at_hand), began = jax.tree.map(np.asarray, (state, at_hand)), time.perf_counter()
+        call = functools.partial(_until_pause, solver, system, state, at_hand, until)
         state, at_hand, initial_cost, rows = interruptibly(call)
         before, done = done, int(state.outcome.iteration)
         pace = (done - before) / (time.perf_counter() - began)

@@ -7,13 +7,12 @@ that only needs a linearisation takes no step:
 | A pass takes no step | because |
 |---|---|
 | at the start, and where restoration begins or ends | the state has not `started` |
-| after going back, or a new model | the point at hand is not `known` |
+| after going back, a new model, or Jacobians that were not kept | the point is not `known` |
 | before the first step that has active constraints | it only estimates their multipliers |
 """
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,25 +23,18 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ..batching import any_member, choose, holds_for_all, if_any, vary_like
 from ..graph import Values
-from ..linear import Executor, on_platform, on_platform_lazily, refined
-from ..rows import SparseJacobian
+from ..linear import Executor, is_kernel, on_platform, on_platform_lazily, refined
 from ..system import Box, System
 from ._advance import begun, decide, ends_early, next_state, wants_every_digit
 from ._judge import Trial
 from ._options import Solver, step_limit
-from ._point import Model, Point, linearized, moved
+from ._point import Model, Point, are_found_again, are_mostly_sparse, linearized, moved
 from ._propose import FACTOR, KEPT, Step, constrained_step, least_squares_step, subproblem_at
 from ._region import Proposal
 from ._state import RUNNING, Chord, Outcome, State, WarmStart, first_state
 
 _FEW_STEPS = 4
 _SLOW = 0.2  # a decrease by less than this share of the cost
-
-
-def _is_mostly_sparse(point: Point) -> bool:
-    sizes = [math.prod(j.shape) for j in point.jacobians if j is not None]
-    sparse = [math.prod(j.shape) for j in point.jacobians if isinstance(j, SparseJacobian)]
-    return 2 * sum(sparse) > sum(sizes)
 
 
 def _once(flags: Any) -> Any:
@@ -109,8 +101,8 @@ class _Loop:
             is_outdated |= state.duals.is_restoring & ~decision.improved
         stays, steps = _once((stays, steps))
         state, known = choose(steps, stepped, waiting), ~(steps & is_outdated)
-        if self.system.kernel and _is_mostly_sparse(here):
-            # Wide rows' Jacobians are most of the memory, and on the tape quick to find again.
+        copies_cheaply = not is_kernel(self.executor) and not are_mostly_sparse(here.jacobians)
+        if are_found_again(self.system, here.jacobians) and not copies_cheaply:
             return state, there, known & ~stays
         return state, choose(stays, here, there), known
 
@@ -151,7 +143,7 @@ class _Loop:
     def _has_chords(self, here: Point) -> bool:
         # With wide rows, a factor that outlives the next linearisation adds much to the memory, and
         # off the kernel, a second substitution takes long to compile.
-        is_cheap = not _is_mostly_sparse(here) and not self.executor.avoids_waits
+        is_cheap = not are_mostly_sparse(here.jacobians) and not self.executor.avoids_waits
         may_be_idle = not self.system.has_energy and not self.system.is_equality.any()
         return is_cheap and may_be_idle and not wants_every_digit(self.solver)
 
@@ -250,8 +242,8 @@ def _resume_on(solver: Solver, executor: Executor, operands: Any) -> tuple[State
         return ~state.started | (state.goes_on & (state.outcome.iteration < until))
 
     def one_pass(carry: tuple[State, AtHand]) -> tuple[State, AtHand]:
-        state, *at_hand = loop.one_pass(carry[0], *carry[1], is_running(carry[0]))
-        return state, AtHand(*at_hand)
+        state, point, is_known = loop.one_pass(carry[0], *carry[1], is_running(carry[0]))
+        return state, AtHand(point, is_known)
 
     first = vary_like((state, at_hand or nothing_at_hand(system, state)), state)
     return lax.while_loop(lambda carry: any_member(is_running(carry[0])), one_pass, first)

@@ -1,5 +1,7 @@
 """The problem linearised at some values."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +11,11 @@ from jax import Array, lax
 from ..batching import if_any
 from ..graph import Values
 from ..linear import BlockMatrix, Saddle, filled
-from ..rows import Jacobian
+from ..rows import Jacobian, SparseJacobian
 from ..system import Box, System, lagrangian
 from ._constants import SMALL, STRIDE
+
+_CACHED_NUMBERS = 1 << 16
 
 
 class Point(NamedTuple):
@@ -22,7 +26,7 @@ class Point(NamedTuple):
     sizes: Array  # for each unknown, of the numbers that a step in it changes
     jacobians: tuple[Jacobian | None, ...]  # of each term
     errors: tuple[Array | None, ...]  # as in `Expansion`
-    steepness: tuple[Array | None, ...]
+    steepness: tuple[Array | None, ...]  # where J is slow to read, or is not kept
     # The rest is None without energies, equalities and inequalities.
     curvatures: tuple[Any, ...] | None = None  # S of each term
     functions: Any = None  # the constraints' entries
@@ -43,6 +47,25 @@ class Point(NamedTuple):
     def saddle(self, system: System) -> Saddle:
         matrix = BlockMatrix(system.layout, self.jacobians, self.curvatures)
         return Saddle(matrix, len(system.terms) - len(system.constraints))
+
+
+def _count(jacobians: Sequence[Jacobian | None], kind: Any = object) -> int:
+    return sum(math.prod(j.shape) for j in jacobians if j is not None and isinstance(j, kind))
+
+
+def are_mostly_sparse(jacobians: Sequence[Jacobian | None]) -> bool:
+    return 2 * _count(jacobians, SparseJacobian) > _count(jacobians)
+
+
+def are_found_again(system: System, jacobians: Sequence[Jacobian | None]) -> bool:
+    """Whether the loop keeps only the newest, and finds the old ones again after a rejected step.
+
+    Those of wide rows are most of the memory. Those of our own factors, once they outgrow the
+    cache, take about as long to copy on each step as to find on a few.
+    """
+    are_ours = system.is_least_squares and all(term.kind for term in system.terms)
+    are_many = _count(jacobians) > _CACHED_NUMBERS
+    return system.kernel and (are_mostly_sparse(jacobians) or (are_ours and are_many))
 
 
 def gain_alone(gradient: Array, diagonal: Array) -> Array:
@@ -75,8 +98,14 @@ def linearized(system: System, box: Box | None, values: Values, model: Model | N
         at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, with_bends)
     squares, sizes = at.squares, system.magnitudes(values)
     diagonal = system.weights(lax.stop_gradient(squares.diagonal))
-    rows = at.saddle(system.layout).matrix.terms, squares.errors, squares.steepness
-    point = Point(values, at.cost, at.gradient, diagonal, sizes, *rows)
+    jacobians = at.saddle(system.layout).matrix.terms
+    steepness = tuple(
+        own if isinstance(j, SparseJacobian) or are_found_again(system, jacobians) else None
+        for own, j in zip(squares.steepness, jacobians, strict=True)
+    )
+    point = Point(
+        values, at.cost, at.gradient, diagonal, sizes, jacobians, squares.errors, steepness
+    )
     if model is None or box is None:
         return point
 

@@ -74,7 +74,7 @@ def _target(factor: Factor) -> Rows:
 
 
 @reusable_jit(static=1)
-def _intersect(name: str, factors: list[Factor], values: Values, keep: Array) -> Array:
+def _intersect(name: str, factors: list[Factor], values: Values, keep: np.ndarray) -> Array:
     given, columns = values[name], []
     for factor in cast(factors, given.dtype):
         anchor, direction = _line_of(factor, values)

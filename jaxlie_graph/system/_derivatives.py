@@ -34,7 +34,7 @@ class RowExpansion(NamedTuple):
     jacobian: Jacobian
     # For each variable (its columns, 2): Jᵀe and the diagonal of JᵀJ, which are scattered together.
     sums: list[Array]
-    steepness: Array | None  # of a sparse J, the squared length of each entry's gradient
+    steepness: Array  # the squared length of each entry's gradient
 
 
 def _zero_step(variables: Variables) -> Array:
@@ -119,15 +119,11 @@ def expand(row: Row, variables: Variables, live: Array) -> RowExpansion:
         weight = loss_weight(row, squared)
         error, jacobian = jax.tree.map(lambda x: weight * x, (error, jacobian))
     error, jacobian = row.masked(error), rows.only_columns(jacobian, _live_columns(variables, live))
-    pull, diagonal = (
-        rows.transposed_times(jacobian, error),
-        rows.column_sums(rows.squared(jacobian)),
-    )
+    squares = rows.squared(jacobian)
+    pull, diagonal = rows.transposed_times(jacobian, error), rows.column_sums(squares)
     ends = list(itertools.accumulate(map(tangent_size, variables)))
     sums = jnp.split(jnp.concatenate([pull[:, None], diagonal[:, None]], 1), ends[:-1])
-    is_sparse = isinstance(jacobian, rows.SparseJacobian)
-    steepness = rows.entry_sums(rows.squared(jacobian)) if is_sparse else None
-    return RowExpansion(row.cost_of(squared), error, jacobian, sums, steepness)
+    return RowExpansion(row.cost_of(squared), error, jacobian, sums, rows.entry_sums(squares))
 
 
 # What turns a row's whitened error into the scalar that is differentiated.

@@ -29,6 +29,18 @@ def constrained(scale):
     return poses(scale, level, near, jg.bounds(x[0], 0, 1), jg.Energy(jnp.sum, [x[1]]))
 
 
+def smoothers_step(scale):
+    def factors(i, j, moved):
+        return [jg.between(pose[i], pose[j], moved, noise=jg.Noise.sigma(scale))]
+
+    def predict(state, moved):
+        return {"pose": state["pose"] @ moved}
+
+    smoother = jg.FixedLagSmoother(factors, predict, lag=3, solver=lm())
+    window = smoother.init({"pose": TRUTH[0]}, [jg.prior(pose[0], TRUTH[0])], like=MEASURED[0])
+    return smoother.step(window, MEASURED[0])[0].newest["pose"].translation().sum()
+
+
 # Each with the most equations of its jaxpr, and the most operations that XLA is given.
 PROGRAMS = {
     "a solve": (poses, 900, 60),
@@ -47,3 +59,11 @@ def test_xla_gets_no_loop_and_little_else(name):
     assert "jaxlie_graph_bytecode" in text and "stablehlo.while" not in text
     assert len(list(equations(traced.jaxpr))) <= most_equations
     assert text.count("stablehlo.") <= most_operations
+
+
+def test_a_smoothers_start_and_step_keep_to_their_size():
+    traced = jax.jit(jax.vmap(smoothers_step)).trace(np.full(3, 0.1))
+    text = traced.lower().as_text()
+    assert "jaxlie_graph_bytecode" in text and text.count("stablehlo.while") <= 7
+    assert len(list(equations(traced.jaxpr))) <= 4000
+    assert text.count("stablehlo.") <= 2950

@@ -191,3 +191,19 @@ def test_a_growing_graph_seldom_compiles():
             graph = jg.Graph([factor.select(latest < n)], [pose[0]])
             assert jg.solve(graph, {"pose": truth["pose"][:n]}).converged
     assert len(seen) <= 10
+
+
+@needs_kernel
+def test_jacobians_that_are_found_again_give_the_same_steps():
+    problem, truth = jg.simulate.city(3000, seed=2)
+    start = {"pose": truth["pose"].retract(np.random.default_rng(0).normal(size=(3000, 3)))}
+    (ours,), solver = problem.graph.factors, jg.LevenbergMarquardt(max_iterations=25)
+    theirs = jg.Factor(
+        lambda *given: ours.residual(*given), ours.variables, *ours.data, noise=ours.noise
+    )
+    found, kept = (
+        jg.solve(jg.Graph([factor], problem.graph.fixed), start, solver)
+        for factor in (ours, theirs)
+    )
+    assert found.accepted_steps == kept.accepted_steps < kept.iterations
+    np.testing.assert_allclose(found.cost_history, kept.cost_history, rtol=1e-6)

@@ -64,7 +64,7 @@ void forward(const Substitution<T>& job, Index begin, Index end) {
       await_stage(job.stage + d, kForward);
       const double* owed = job.parts + job.part_start[d] + triple[2];
       for (Index e = triple[1]; e < p.row_start[d + 1] && p.rows[e] < p.first[s + 1]; ++e)
-        for (Index at = p.column[p.rows[e]]; at < p.column[p.rows[e] + 1]; ++at)
+        for (Index at = p.column[p.rows[e]], end = p.column[p.rows[e] + 1]; at < end; ++at)
           v[at - first_column] += *owed++;
     }
 
@@ -85,11 +85,18 @@ void backward(const Substitution<T>& job, Index begin, Index end) {
     const Index ld = p.height[s], width = p.width(s);
     double* v = job.parts + job.part_start[s];
     await_stage(job.stage + s, kForward);
-    for (Index e = p.row_start[s], i = width; e < p.row_start[s + 1]; ++e) {
-      const Index block = p.rows[e], above = p.owner[block];
-      await_stage(job.stage + above, kBackward);
-      const double* x = job.parts + job.part_start[above] + p.column[block] - p.column[p.first[above]];
-      for (Index j = 0; j < p.size(block); ++j) v[i++] = x[j];
+    const double* solved = nullptr;  // of the last ancestor, by column
+    for (Index e = p.row_start[s], i = width, end = 0; e < p.row_start[s + 1]; ++e) {
+      const Index block = p.rows[e], size = p.size(block);
+      if (block >= end) {
+        const Index above = p.owner[block];
+        await_stage(job.stage + above, kBackward);
+        solved = job.parts + job.part_start[above] - p.column[p.first[above]], end = p.first[above + 1];
+      }
+      // Whole vectors, whose excess the next block overwrites.
+      for (Index j = 0; j < size; j += Simd<double>::lanes)
+        Simd<double>::store(v + i + j, Simd<double>::load(solved + p.column[block] + j));
+      i += size;
     }
 
     const double* panel = job.factor + p.panel[s];
