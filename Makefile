@@ -62,6 +62,6 @@ $(VENV)/.docs: $(VENV)/.installed
 	touch $@
 
 $(VENV)/.tools: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[test,dev]"
+	$(BIN)/pip install --quiet --editable ".[test,dev,docs]"
 	$(BIN)/pip install --quiet evo g2opy gtsam pycolmap || echo "The tests against peers will be skipped."
-	touch $@ $(VENV)/.installed
+	touch $@ $(VENV)/.installed $(VENV)/.docs
