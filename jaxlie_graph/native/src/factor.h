@@ -312,7 +312,7 @@ bool factor_supernode(const Factorization<T>& f, Index s, const Scratch& work) {
 template <class T>
 void factor(const Factorization<T>& f, Index begin, Index end, const Scratch& work) {
   for (Index s = begin; s < end && !__atomic_load_n(f.failed, __ATOMIC_RELAXED); ++s) {
-    if (__atomic_load_n(f.is_interrupted, __ATOMIC_RELAXED))
+    if (__atomic_load_n(f.hearing, __ATOMIC_RELAXED) == kInterrupted)
       __atomic_fetch_or(f.failed, kInterrupted, __ATOMIC_RELAXED);
     else if (factor_supernode(f, s, work))
       __atomic_store_n(f.done + s, 1, __ATOMIC_RELEASE);

@@ -5,18 +5,22 @@
 
 #include <stdexcept>
 
+#include "kernel.h"
+
 namespace jg {
 namespace {
 
-int is_interrupted = 0;  // atomic; never set outside `listen_for_interrupt`
+enum Hearing : int { kDeaf, kListening, kHeard = kInterrupted };
+int hearing = kDeaf;  // atomic
 void (*pythons_handler)(int) = nullptr;
 
 [[noreturn]] void stop_for_interrupt() { throw std::runtime_error("interrupted by Ctrl-C"); }
-bool was_interrupted() { return __atomic_load_n(&is_interrupted, __ATOMIC_RELAXED); }
+bool was_interrupted() { return __atomic_load_n(&hearing, __ATOMIC_RELAXED) == kHeard; }
 
 void on_interrupt(int number) {
+  int expected = kListening;
   pythons_handler(number);
-  __atomic_store_n(&is_interrupted, 1, __ATOMIC_RELAXED);
+  __atomic_compare_exchange_n(&hearing, &expected, kHeard, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST);
 }
 
 // Gives the handler that was there. `signal` would change the flags that Python set.
@@ -33,7 +37,7 @@ auto replace_handler(void (*handler)(int)) {
 }
 
 // Another library may have taken the signal from Python, and is then left alone.
-bool has_plain_handler() {
+bool finds_pythons_handler() {
 #if defined(_WIN32)
   pythons_handler = signal(SIGINT, SIG_IGN), signal(SIGINT, pythons_handler);
 #else
@@ -46,10 +50,10 @@ bool has_plain_handler() {
 
 // From the main thread only.
 void listen_for_interrupt(bool listens) {
-  static bool is_listening = false;
-  if (listens && !is_listening && has_plain_handler()) replace_handler(on_interrupt), is_listening = true;
-  if (!listens && is_listening) replace_handler(pythons_handler), is_listening = false;
-  __atomic_store_n(&is_interrupted, 0, __ATOMIC_RELAXED);
+  if (__atomic_exchange_n(&hearing, kDeaf, __ATOMIC_SEQ_CST) != kDeaf) replace_handler(pythons_handler);
+  if (!listens || !finds_pythons_handler()) return;
+  __atomic_store_n(&hearing, kListening, __ATOMIC_SEQ_CST);
+  replace_handler(on_interrupt);
 }
 
 }  // namespace

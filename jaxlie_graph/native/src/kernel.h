@@ -78,7 +78,7 @@ struct Scratch {
   double* numbers;
 };
 
-// What `Factorization::failed` holds after Ctrl-C.
+// What `failed` and `hearing` below hold after Ctrl-C.
 constexpr int kInterrupted = 2;
 
 // T is the caller's precision. The sums and the factor are float64 whatever it is, because JᵀJ
@@ -94,7 +94,7 @@ struct Factorization {
   T* diagonal;     // of the matrix before damping
   int* done;       // [supernodes], atomic
   int* failed;     // atomic
-  const int* is_interrupted;  // atomic
+  const int* hearing;  // atomic, as in interrupt.h
 };
 
 // The widest vector of float64, which may be written past the end of a supernode's part.

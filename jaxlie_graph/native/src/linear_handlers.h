@@ -215,8 +215,7 @@ void Factor(const Call& call) {
       *failed[m] = !*wanted[m];
       std::fill_n(diagonal[m], p.vector_size, zero);
       return {&p,        terms.all.data() + m * p.terms, damping[m], is_relative,
-              damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m],
-              &is_interrupted};
+              damping.size() > 1, factor[m], diagonal[m], done.data() + m * p.supernodes, failed[m], &hearing};
     };
     // One large matrix is split by subtrees, and a batch by members.
     const bool split = batch.members() == 1 && p.parallel;

@@ -128,7 +128,7 @@ class RowRunner {
       const int bytes = register_bytes<T>(end - row, passes[0].registers);
       const int count = std::min<int64_t>(bytes / sizeof(T), end - row);
       if (bytes != bytes_ || count > count_) prepared_ = nullptr;
-      if (bytes != bytes_ && runs_machine_code()) machine_ = &MachinePass<T>::of(passes[0], bytes);
+      if (bytes != bytes_ && runs_machine_code()) machine_ = MachinePass<T>::of(passes[0], bytes);
       bytes_ = bytes, count_ = count;
       locate(row);
       const T* guard = run_pass(passes[0], nullptr);
@@ -190,7 +190,7 @@ class RowRunner {
                       sources_.data(), Index(sources_.size()), kFirstConstant + pass.n_constants,
                       targets_.data(), Index(targets_.size()), pass.results, wanted, pass.registers};
     Index prologue = pass.prologue;
-    if (!wanted && machine_ && machine_->exists()) {
+    if (!wanted && machine_) {
       strip.code = machine_->code.data(), strip.length = machine_->code.size();
       strip.runs = machine_->runs(), prologue = machine_->prologue;
     }

@@ -1,4 +1,4 @@
-// Turns each straight run of a tape's arithmetic into machine code, on x86-64 Linux.
+// Turns each straight run of a tape's arithmetic into machine code, for AVX2 on Linux.
 //
 // The interpreter loads and stores every value, and a strip's registers overflow the first cache.
 // A run instead takes one vector of rows from start to end, with its values in the processor's
@@ -188,7 +188,8 @@ class RunWriter {
 };
 
 #if defined(__x86_64__) && defined(__linux__)
-inline bool runs_machine_code() { return &instruction_set() != &baseline; }
+// With AVX-512, the interpreter's vectors are twice as wide as these.
+inline bool runs_machine_code() { return &instruction_set() == &avx2; }
 
 // Never writable and executable at once. Null if the system forbids it.
 std::shared_ptr<void> executable(const std::vector<uint8_t>& bytes) {
@@ -233,23 +234,29 @@ class MachinePass {
     prologue = place[pass.prologue];
     if (!entries_.empty()) pages_ = executable(out.bytes);
     for (uintptr_t& entry : entries_) entry += reinterpret_cast<uintptr_t>(pages_.get());
-    spills_.resize(kFirstSpill + pass.registers);
+    spills_.reset(new Vector[kFirstSpill + pass.registers]);  // of which cells touch few pages
+    spills_[kZeros] = {};
     std::fill_n(spills_[kOnes].lanes, kLanes, T(1)), std::fill_n(spills_[kSignBits].lanes, kLanes, T(-0.0));
   }
 
-  bool exists() const { return bool(pages_); }
-  Runs runs() { return {entries_.data(), spills_.data()}; }
+  Runs runs() { return {entries_.data(), spills_.get()}; }
 
-  // This thread's, made on first use. It lasts until the thread's next call.
-  static MachinePass& of(const PassView& pass, int register_bytes) {
+  // This thread's, made on first use; null if there is none. It lasts until the thread's next call.
+  static MachinePass* of(const PassView& pass, int register_bytes) {
     constexpr int64_t kMostInstructions = 1 << 20, kCostOfAPass = 1 << 8;  // some 40 MB
+    // Writing code takes as long as many runs of it, so a full cache is not emptied at once.
+    constexpr int64_t kMissesToEmpty = 256;
     thread_local std::unordered_multimap<Index, MachinePass> known;  // by length
-    thread_local int64_t instructions = 0;
+    thread_local int64_t instructions = 0, misses = 0;
+    const auto if_usable = [](MachinePass& found) { return found.pages_ ? &found : nullptr; };
     for (auto [at, end] = known.equal_range(pass.length); at != end; ++at)
-      if (at->second.is_for(pass, register_bytes)) return at->second;
-    if (instructions > kMostInstructions) known.clear(), instructions = 0;
-    instructions += pass.length + pass.registers + kCostOfAPass;
-    return known.emplace(pass.length, MachinePass(pass, register_bytes))->second;
+      if (at->second.is_for(pass, register_bytes)) return if_usable(at->second);
+    if (instructions > kMostInstructions) {
+      if (++misses < kMissesToEmpty) return nullptr;
+      known.clear(), instructions = misses = 0;
+    }
+    instructions += pass.length + kCostOfAPass;
+    return if_usable(known.emplace(pass.length, MachinePass(pass, register_bytes))->second);
   }
 
  private:
@@ -261,7 +268,7 @@ class MachinePass {
   std::vector<Instruction> source_;
   std::array<Index, 3> sizes_;
   std::vector<uintptr_t> entries_;
-  std::vector<Vector> spills_;
+  std::unique_ptr<Vector[]> spills_;
   std::shared_ptr<void> pages_;
 
   bool is_for(const PassView& pass, int register_bytes) const {
