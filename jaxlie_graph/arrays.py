@@ -162,9 +162,9 @@ def repeat_last(x: Any, size: int) -> Any:
     """Pad the leading axis to this size with copies of its last entry."""
     if len(x) == size:
         return x
-    xp = namespace(x)
+    xp = np if is_on_host(x) else jnp
     x = xp.asarray(x)
-    return xp.concatenate([x, xp.broadcast_to(x[-1], (size - len(x), *x.shape[1:]))])
+    return xp.concatenate([x, x[-1:].repeat(size - len(x), 0)])
 
 
 def is_float(x: Any) -> bool:

@@ -1,5 +1,6 @@
 """Values: a dict of batches, one for each variable."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,9 +16,12 @@ def count_rows(batch: PyTree) -> int:
     return len(jax.tree.leaves(batch)[0])
 
 
+_type_of = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)  # which is slow to make
+
+
 def one_row(batch: PyTree) -> PyTree:
     """The shapes of a single row."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
+    return jax.tree.map(lambda x: _type_of(x.shape[1:], x.dtype), batch)
 
 
 def checked_batch(name: str, batch: PyTree) -> PyTree:

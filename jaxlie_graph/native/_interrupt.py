@@ -13,6 +13,12 @@ from ._library import library
 T = TypeVar("T")
 
 
+def _finished(results: T) -> T:
+    """All results of one call are ready together."""
+    jax.tree.leaves(results)[0].block_until_ready()
+    return results
+
+
 def interruptibly(call: Callable[[], T]) -> T:
     """The finished result of a jitted call. Ctrl-C ends the kernel's work on it, and is raised.
 
@@ -20,12 +26,12 @@ def interruptibly(call: Callable[[], T]) -> T:
     """
     kernel, is_main = library(), threading.current_thread() is threading.main_thread()
     if not (kernel and is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
-        return jax.block_until_ready(call())
+        return _finished(call())
     found = None
     try:
         kernel.jaxlie_graph_listen_for_interrupt(True)
         found = call()
-        return jax.block_until_ready(found)
+        return _finished(found)
     except KeyboardInterrupt:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.block_until_ready(found)  # until the kernel has seen it

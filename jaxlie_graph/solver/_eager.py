@@ -5,9 +5,7 @@ hands on all that the loop carries, and so changes nothing in the answer. It als
 since a callback inside the loop would defeat JAX's disk cache.
 """
 
-import dataclasses
 import functools
-import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,19 +13,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..arrays import default_float
 from ..graph import Values
 from ..linear import is_kernel
 from ..native import interruptibly
 from ..reuse import reusable_jit
-from ..system import System
+from ..system import Lowered, System, where_rows_run
 from ._loop import AtHand, nothing_at_hand, resume, search
 from ._multipliers import ByTerm, by_term
 from ._options import Solver
-from ._state import Outcome, State, WarmStart, first_state
+from ._state import RUNNING, Outcome, State, WarmStart, first_state
 
 Progress = Callable[[int, float], None]
 
 _SECONDS_BETWEEN_PAUSES = 0.5
+_MOST_BYTES_KEPT = 1 << 20
 
 
 def _rows(system: System, outcome: Outcome) -> ByTerm:
@@ -50,47 +50,73 @@ def _until_pause(
     return state, at_hand, state.outcome.history[0], _rows(system, state.outcome)
 
 
-@dataclasses.dataclass
-class _Loop:
-    """What is known of one compiled loop."""
+@reusable_jit()
+def _types_at_hand(system: System, state: State) -> AtHand:
+    """With an empty axis in front, so that there is nothing to compile."""
+    at_hand = nothing_at_hand(system, state)
+    return jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), at_hand)
 
-    at_hand: AtHand  # its shapes
-    iterations_between_pauses: int = 1
+
+class _PausingLoop:
+    """What solves that share a compiled loop hand on to each other."""
+
+    def __init__(self) -> None:
+        self.iterations_between_pauses = 1
+        self._blank: tuple[State, AtHand] | None = None
+
+    def first_carry(
+        self, solver: Solver, system: System, start: Values, warm: WarmStart
+    ) -> tuple[State, AtHand]:
+        if (blank := self._blank) is None:
+            state = first_state(solver, system, start, WarmStart())
+            types = _types_at_hand(system, state)
+            blank = state, jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), types)
+            # Sending these dozens of arrays would take a fifth of a tiny solve.
+            if sum(x.nbytes for x in jax.tree.leaves(blank)) <= _MOST_BYTES_KEPT:
+                self._blank = blank = jax.device_put(blank)
+        state, at_hand = blank
+        if jax.tree.leaves(warm):
+            return jax.tree.map(np.asarray, first_state(solver, system, start, warm)), at_hand
+        return state._replace(values=start, outcome=state.outcome._replace(values=start)), at_hand
 
 
 @functools.lru_cache(maxsize=64)
-def _loop_of(structure: Any, types: tuple[Any, ...], _x64: bool) -> _Loop:
-    given = structure.unflatten(itertools.starmap(jax.ShapeDtypeStruct, types))
-    return _Loop(jax.eval_shape(nothing_at_hand, *given))
+def _pausing_loop(*what_jit_tells_apart: Any) -> _PausingLoop:
+    return _PausingLoop()
+
+
+def _calls_the_kernel(lowered: Lowered) -> bool:
+    """On every pass."""
+    is_taped = (obstacle is None for _, obstacle in where_rows_run(lowered) or ())
+    return is_kernel(lowered.system.executors[0]) or any(is_taped)
 
 
 def solve_eagerly(
-    solver: Solver,
-    system: System,
-    start: Values,
-    warm: WarmStart,
-    limit: int,
-    progress: Progress | None,
+    solver: Solver, lowered: Lowered, warm: WarmStart, limit: int, progress: Progress | None
 ) -> tuple[Outcome, Any, ByTerm]:
     """The outcome of at most `limit` iterations, the initial cost, and the constraints' rows."""
-    if progress is None and is_kernel(system.executors[0]):
+    system, start = lowered.system, lowered.values
+    if progress is None and _calls_the_kernel(lowered):
         return interruptibly(lambda: _in_one_go(solver, system, start, warm, np.int32(limit)))
 
-    state, done = first_state(solver, system, start, warm), 0
-    leaves, structure = jax.tree.flatten((system, state))
-    types = tuple((x.shape, x.dtype) for x in leaves)
-    loop = _loop_of(structure, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    at_hand = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), loop.at_hand)
+    leaves, structure = jax.tree.flatten((system, start))
+    types, has_x64 = tuple((x.shape, x.dtype) for x in leaves), default_float() == np.float64
+    loop = _pausing_loop(solver, structure, types, lowered.device, has_x64)
+    state, at_hand = loop.first_carry(solver, system, jax.tree.map(np.asarray, start), warm)
+    done = 0
     while True:
         until = np.int32(min(done + (1 if progress else loop.iterations_between_pauses), limit))
-        # Always from the host, so that nothing is traced or compiled again.
-        (state, at_hand), began = jax.tree.map(np.asarray, (state, at_hand)), time.perf_counter()
         call = functools.partial(_until_pause, solver, system, state, at_hand, until)
+        began = time.perf_counter()
         state, at_hand, initial_cost, rows = interruptibly(call)
-        before, done = done, int(state.outcome.iteration)
-        pace = (done - before) / (time.perf_counter() - began)
+        outcome = state.outcome
+        iteration, status = np.asarray(outcome.iteration), np.asarray(outcome.status)
+        pace, done = (iteration - done) / (time.perf_counter() - began), int(iteration)
         loop.iterations_between_pauses = max(int(pace * _SECONDS_BETWEEN_PAUSES), 1)
         if progress:
-            progress(done, float(state.outcome.cost))
-        if until == limit or not jax.tree.map(np.asarray, state).goes_on:
-            return state.outcome, initial_cost, rows
+            progress(done, float(outcome.cost))
+        if until == limit or not (status == RUNNING or np.asarray(state.polishes)):
+            return outcome, initial_cost, rows
+        # Like the first state, these must be bound to no device, so that
+        # nothing is traced or compiled again.
+        state, at_hand = jax.tree.map(np.asarray, (state, at_hand))

@@ -112,7 +112,7 @@ def solve_lowered(
     if is_concrete and not isinstance(solver.derivative, Unrolled):
         limit = min(step_limit(solver), most or step_limit(solver))
         with jax.default_device(lowered.device):
-            ending = solve_eagerly(solver, lowered.system, lowered.values, warm, limit, progress)
+            ending = solve_eagerly(solver, lowered, warm, limit, progress)
             return finish(lowered, values, Found(*ending, np.int32(0)))
     if progress is not None:
         raise ValueError("progress works only outside JAX's transforms, and not with Unrolled")

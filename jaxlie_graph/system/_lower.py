@@ -17,7 +17,6 @@ from ..graph import (
     Values,
     anchors,
     as_given,
-    checked_batch,
     count_rows,
     fixed_mask,
     fixed_of,
@@ -57,6 +56,7 @@ class Lowered:
     names: tuple[str, ...]  # of the terms
     blocks: tuple[Block | None, ...]  # for each of the graph's constraints, if it has rows
     constraint_names: tuple[str, ...]
+    counts: dict[str, int]  # each variable's rows, before padding
 
 
 def _padded_size(count: int, rows: PyTree) -> int:
@@ -94,6 +94,7 @@ def lower(
     device = only_device((used, terms))
     pad = pad and device is not None and not isinstance(linear_solver, DenseCholesky)
     counts, sizes = [count_rows(x) for x in used.values()], [len(t.index) for t in terms]
+    given = dict(zip(used, counts, strict=True))
     if pad:
         used, terms = jax.tree.map(np.asarray, (used, terms))
         counts = list(map(_padded_size, counts, used.values()))
@@ -131,7 +132,7 @@ def lower(
     anchored = bool(fixed_of(graph)) or any(map(anchors, held))
     system = System(tuple(used), shapes, kernel, tuple(terms), free, executors, anchored, limits)
     names, of_constraints = (tuple(x.name for x in xs) for xs in (structures, graph.constraints))
-    return Lowered(system, used, pattern, dtype, device, names, blocks, of_constraints)
+    return Lowered(system, used, pattern, dtype, device, names, blocks, of_constraints, given)
 
 
 def _limits(term: Term, used: Values, fixed: Fixed) -> Limits:
@@ -190,7 +191,7 @@ def restore(lowered: Lowered, given: Values, solved: Values) -> Values:
     def cut(name: str) -> PyTree:
         if lowered.device is None:
             return solved[name]
-        count = count_rows(checked_batch(name, given[name]))
+        count = lowered.counts[name]
         if is_traced(solved[name]):  # by a warm start alone
             return jax.tree.map(lambda x: x[:count], solved[name])
         return jax.tree.map(

@@ -128,7 +128,9 @@ def test_a_repeated_run_traces_none_of_its_programs(flags, tmp_path, monkeypatch
         arguments = "-m", "jaxlie_graph", "solve", "in.g2o", "--json", *flags.split()
         done = run_python(*arguments, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path))
         lowered = re.findall(r"MLIR module conversion jit\((\w+)\)", done.stderr)
-        return json.loads(done.stdout)["cost"], set(lowered)
+        traced = set(re.findall(r"Finished tracing (\w+) ", done.stderr))
+        traced.discard("flat")  # one row of each residual, which names its file
+        return json.loads(done.stdout)["cost"], {*lowered, *traced}
 
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")

@@ -33,7 +33,7 @@ def test_where_a_solve_pauses_changes_no_bit(is_constrained, monkeypatch):
     rows = [jg.between(pose[tail], pose[head], measured)]
     rows += [jg.Equality(lambda p: p.x - 3, [pose[2]])] * is_constrained
     start = {"pose": truth.retract(np.random.default_rng(0).normal(size=(len(truth), 3)))}
-    solver, pauses = jg.LevenbergMarquardt(linear_solver=jg.DenseCholesky()), []
+    solver, pauses = jg.LevenbergMarquardt(linear_solver=jg.SparseCholesky("xla")), []
     resume = _eager._until_pause
     monkeypatch.setattr(_eager, "_until_pause", lambda *given: pauses.append(1) or resume(*given))
 
