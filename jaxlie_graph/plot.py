@@ -11,7 +11,15 @@ import jax
 import numpy as np
 
 from .arrays import ArrayLike
-from .factors import REPROJECTIONS, STEREO, BalIntrinsics, Camera, model_of
+from .factors import (
+    REPROJECTIONS,
+    STEREO,
+    BalIntrinsics,
+    Camera,
+    InverseDepth,
+    model_of,
+    point_jacobian,
+)
 from .graph import Role, Rows, Values, kind_of, parts_of, role_of
 from .groups import SE2, SE3, SE23, Sim3, as_own
 from .messages import type_name
@@ -56,7 +64,9 @@ def _segments(ax: Any, lines: ArrayLike, **style: Any) -> None:
 
 
 def _placed(batch: Any) -> Any:
-    """The poses of whatever has them, and anything else as it is."""
+    """The poses or the points of whatever has them, and anything else as it is."""
+    if isinstance(batch, InverseDepth):
+        return np.where(np.asarray(batch.inverse_depth)[..., None] > 0, batch.point(), np.nan)
     return as_own(batch.pose if isinstance(batch, Camera) else batch)
 
 
@@ -144,8 +154,10 @@ def ellipses(
 
     On 3D axes, each ellipsoid is drawn as its three principal ellipses.
     """
+    if isinstance(batch, InverseDepth):
+        slopes = np.asarray(jax.vmap(point_jacobian)(batch))
+        covariances = slopes @ np.asarray(covariances) @ slopes.mT
     batch = _placed(batch)
-    batch = as_own(batch)
     centres = _positions(batch if isinstance(batch, Poses) else np.asarray(batch))
     if centres is None or np.ndim(covariances) != 3 or len(covariances) != len(centres):
         raise ValueError(
@@ -160,6 +172,8 @@ def ellipses(
     n = n if ax.name == "3d" else 2
     variances, directions = np.linalg.eigh(np.nan_to_num(spread[:, :n, :n]))
     radii = sigmas * np.sqrt(np.maximum(variances, 0))[:, None] * directions
+    if n == 2:  # the symmetric root, so that rounding cannot change where an ellipse begins
+        radii = radii @ directions.mT
     turn = np.linspace(0, 2 * np.pi, 49)
     circle = np.stack([np.cos(turn), np.sin(turn)], axis=1)
     planes = [[0, 1], [0, 2], [1, 2]][: 3 if n == 3 else 1]

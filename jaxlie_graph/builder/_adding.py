@@ -8,12 +8,14 @@ import numpy as np
 from .. import factors, imu
 from ..arrays import ArrayLike, PyTree
 from ..graph import Energy, Equality, Factor, Inequality, bounds
-from ..online import NodeType
+from ..store import NodeType
+from ._locking import locked
 from ._measurements import (
     array_type,
     as_measured,
     as_states,
     dimension_of,
+    inverse_depth_type,
     pose_type,
     require_row_axis,
     state_type,
@@ -25,6 +27,7 @@ from ._store import Store, with_noise
 Constructor = Callable[..., Factor]
 
 
+@locked
 class AddsFactors:
     _store: Store
 
@@ -56,6 +59,11 @@ class AddsFactors:
         usual = zip(table.rows[0], (pose_type(dimension), array_type(dimension)), strict=False)
         return [self._store.nodes.types.get(id_, kind) for id_, kind in usual]
 
+    def _camera_and_point(self, table: IdTable, inverse_depth: bool) -> list[NodeType]:
+        camera, point = self._types_seen(table, 3)
+        held = self._store.nodes.first_type([row[1:2] for row in table.rows])
+        return [camera, inverse_depth_type() if inverse_depth else held or point]
+
     def _pose_or_state(self, table: IdTable, dimension: int) -> NodeType:
         """A pose, unless the first row's observer is an inertial state."""
         held = self._store.nodes.types.get(table.rows[0][0])
@@ -65,7 +73,7 @@ class AddsFactors:
         held = self._store.nodes.first_type(table.rows)
         if held is None:
             return None
-        return getattr(held.blank, "space_dim", None) or np.size(held.blank)
+        return getattr(held.blank, "space_dim", None) or held.tangent_size
 
     def add_prior(
         self,
@@ -112,6 +120,8 @@ class AddsFactors:
         table = id_table(ids, 2)
         dimension = dimension_of(measured, table)
         types = [self._pose_or_state(table, dimension), array_type(dimension)]
+        if self._store.nodes.types.get(table.rows[0][1]) == inverse_depth_type():
+            types[1] = inverse_depth_type()
         return self._add(factors.pose_point, table, types, measured, information, options)
 
     def add_bearing(
@@ -152,25 +162,52 @@ class AddsFactors:
         information: ArrayLike = None,
         *,
         intrinsics: Any = None,
+        inverse_depth: bool = False,
         **options: Any,
     ) -> np.ndarray:
         """Ids (N, 2) of a camera and a point, and pixels (N, 2).
 
         Cameras are SE3 nodes with `intrinsics` given, or else `Camera` nodes made by `set_state`.
-        With ids (N, 3), the third is a node of intrinsics, also made by `set_state`.
+        With ids (N, 3), the third is a node of intrinsics, also made by `set_state`. With
+        `inverse_depth`, new points are `InverseDepth` nodes.
         """
         calibrating, nodes = np.shape(ids)[-1:] == (3,), self._store.nodes
         table = id_table(ids, 2 + calibrating)
         require_row_axis(table, np.shape(pixels), (2,))
         if not calibrating:
             options = options if intrinsics is None else options | {"intrinsics": intrinsics}
-            types = self._types_seen(table, 3)
+            types = self._camera_and_point(table, inverse_depth)
             return self._add(factors.reprojection, table, types, pixels, information, options)
         if intrinsics is not None:
             raise TypeError("give either intrinsics or a third column of ids, not both")
         model = nodes.common_type(nodes.known([row[2] for row in table.rows]))
-        types = [self._pose_or_state(table, 3), array_type(3), model]
+        types = [
+            self._pose_or_state(table, 3),
+            self._camera_and_point(table, inverse_depth)[1],
+            model,
+        ]
         return self._add(_calibrating, table, types, pixels, information, options)
+
+    def add_stereo(
+        self,
+        ids: Any,
+        pixels: ArrayLike,
+        information: ArrayLike = None,
+        *,
+        intrinsics: factors.Pinhole,
+        baseline: ArrayLike,
+        inverse_depth: bool = False,
+        **options: Any,
+    ) -> np.ndarray:
+        """Ids (N, 2) of a rig and a point, and pixels (N, 3): left u, v, and right u.
+
+        See `jg.stereo`. With `inverse_depth`, new points are `InverseDepth` nodes.
+        """
+        table = id_table(ids, 2)
+        require_row_axis(table, np.shape(pixels), (3,))
+        types = self._camera_and_point(table, inverse_depth)
+        options |= {"intrinsics": intrinsics, "baseline": baseline}
+        return self._add(factors.stereo, table, types, pixels, information, options)
 
     def add_imu(self, ids: Any, motion: imu.Motion, **options: Any) -> np.ndarray:
         """Ids (N, 3) of two SE23 states and a bias; with a fourth column, of a gravity node.

@@ -1,41 +1,51 @@
 """Estimating a `Store`'s states: all at once, or by following what changed."""
 
 import time
+from typing import Any
 
 import numpy as np
 
-from .. import posterior, starts
-from ..graph import with_constraints
+from .. import posterior
 from ..io import as_ids
-from ..online import Engine, FreeNodeError, NotFiniteError, UnsettledError
+from ..online import Engine, FreeNodeError, Minimized, NotFiniteError, UnsettledError, Work
 from ..solver import Solver, Status, solve
+from ._initial import Waiting
 from ._problems import Part
 from ._result import OptimizationResult, UpdateResult
 from ._store import Store
 
-_MOST_IDS_NAMED = 8
+_UNUSABLE = Status.NON_FINITE, Status.SINGULAR, Status.INFEASIBLE
 
 
 def optimize(store: Store, solver: Solver | None) -> OptimizationResult:
-    began, nodes, part = time.perf_counter(), store.nodes, Part.of(store)
-    graph, values, touched = part.graph(nodes.fixed), part.values(), store.touched()
-    if waiting := (nodes.unplaced & touched) - nodes.fixed:
-        known = {name: ~chosen for name, chosen in part.among(waiting).items()}
-        values = starts.complete(with_constraints(graph, ()), values, known)
-    solution = solve(graph, values, solver)
-    usable = solution.status not in (Status.NON_FINITE, Status.SINGULAR, Status.INFEASIBLE)
-    if usable:
+    began, waiting, part = time.perf_counter(), Waiting.of(store), Part.of(store)
+    try:
+        waiting.initialize(store, jointly=True)
+        values = part.values()
+    finally:
+        waiting.restore(store)
+    solution = solve(part.graph(store.nodes.fixed, padded=True), values, solver)
+    if solution.status not in _UNUSABLE:
         keep_all(part, solution.values)
+    costs, accepted = (
+        map(float, (solution.initial_cost, solution.cost)),
+        int(solution.accepted_steps),
+    )
+    outcome: Any = *costs, accepted, int(solution.iterations) - accepted, solution.status
+    return _summary(store, Minimized(*outcome), began)
+
+
+def _summary(store: Store, outcome: Minimized, began: float) -> OptimizationResult:
     return OptimizationResult(
-        initial_cost=float(solution.initial_cost),
-        final_cost=float(solution.cost),
-        successful_steps=int(solution.accepted_steps),
-        unsuccessful_steps=int(solution.iterations) - int(solution.accepted_steps),
+        initial_cost=outcome.initial_cost,
+        final_cost=outcome.cost,
+        successful_steps=outcome.accepted,
+        unsuccessful_steps=outcome.rejected,
         total_time=time.perf_counter() - began,
-        termination=solution.status,
-        is_usable=usable,
-        optimized_ids=as_ids(sorted(touched - nodes.fixed)),
-        fixed_ids=as_ids(sorted(nodes.fixed)),
+        termination=outcome.status,
+        is_usable=outcome.status not in _UNUSABLE,
+        optimized_ids=as_ids(sorted(store.touched() - store.nodes.fixed)),
+        fixed_ids=as_ids(sorted(store.nodes.fixed)),
     )
 
 
@@ -52,33 +62,46 @@ def update(store: Store, threshold: float) -> UpdateResult:
     if not 0 < threshold < np.inf:
         raise ValueError(f"threshold must be positive and finite, got {threshold}")
     if store.constraints:
-        return _by_batch(store)
-    store.engine = store.running_engine() or Engine(store.nodes, store.factors)
+        return UpdateResult(0, 0, 0, _usable(optimize(store, None)))
+    engine, waiting, batch = store.started_engine(), Waiting.of(store), None
     try:
-        work = store.engine.update(threshold)
-    except FreeNodeError as error:
-        raise posterior.UnderconstrainedError({"ids": as_ids(error.args)}) from None
-    except NotFiniteError as error:
-        name, ids = error.args[0], sorted(error.args[1].tolist())
-        listed = ", ".join(map(str, ids[:_MOST_IDS_NAMED])) + ", …" * (len(ids) > _MOST_IDS_NAMED)
-        raise ValueError(
-            f"factor id {listed} ({name}) has an error or a Jacobian that is not finite; remove "
-            "it with remove_factors, or set its nodes' states, and update again"
-        ) from None
-    except MemoryError:
-        store.stop_engine()  # its factor may be half built
+        try:
+            work = _follow(store, engine, waiting, threshold)
+        except UnsettledError:
+            work, began = Work(), time.perf_counter()
+            batch = _usable(_summary(store, engine.minimize(), began))
+    except BaseException as error:
+        waiting.restore(store)
+        if isinstance(error, FreeNodeError):
+            raise posterior.UnderconstrainedError({"ids": as_ids(error.args)}) from None
+        if isinstance(error, NotFiniteError):
+            raise ValueError(
+                f"{error}; remove it with remove_factors, or set its nodes' states, and update "
+                "again"
+            ) from None
+        if isinstance(error, MemoryError):
+            store.stop_engine()  # its factor may be half built
         raise
-    except UnsettledError:
-        pass
-    else:
-        return UpdateResult(work.rounds, work.linearized, work.eliminated)
-    return _by_batch(store)
+    store.nodes.unplaced.difference_update(waiting.ids)
+    counts = work.rounds, work.linearized, work.eliminated
+    return UpdateResult(*counts, batch, tuple(engine.points_without_depth()))
 
 
-def _by_batch(store: Store) -> UpdateResult:
-    batch = optimize(store, None)
+def _follow(store: Store, engine: Engine, waiting: Waiting, threshold: float) -> Work:
+    waiting.initialize(store)
+    try:
+        return engine.update(threshold)
+    except NotFiniteError:
+        if not waiting.slots:
+            raise
+    # Odometry may have put a sensor on what it sees, and a joint fit parts them.
+    waiting.initialize(store, jointly=True)
+    return engine.update(threshold)
+
+
+def _usable(batch: OptimizationResult) -> OptimizationResult:
     if not batch.is_usable:
         raise ValueError(
             f"the update found no minimum, and a batch solve ended {batch.termination}"
         )
-    return UpdateResult(0, 0, 0, batch)
+    return batch

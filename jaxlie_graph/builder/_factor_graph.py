@@ -1,22 +1,24 @@
 """A mutable graph for people who think in node ids."""
 
 import collections
+import threading
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from .. import posterior, starts
+from .. import starts
 from ..arrays import PyTree
-from ..factors import Camera
+from ..factors import Camera, InverseDepth
 from ..graph import Var, label_components, with_constraints
 from ..groups import SE2, SE3, Sim3, as_own, as_type
 from ..io import Problem, as_ids
 from ..solver import Solver
-from . import _estimation, _forgetting, _problems
+from . import _estimation, _initial, _marginalize, _problems, _uncertainty
 from ._adding import AddsFactors
 from ._constraints import constrained_nodes, constraint_ids, without
+from ._locking import locked
 from ._measurements import as_states, type_measured
 from ._names import by_variable, types_called
 from ._nodes import id_table, is_id
@@ -27,13 +29,14 @@ from ._store import Store
 _THRESHOLD = 0.1  # as in iSAM2: a turn of 0.1 rad is linear to half a percent
 
 
+@locked
 class FactorGraph(AddsFactors):
     """Add factors by node id; an unknown id creates a node, which its measurements then place.
 
     Each `add_` method takes ids (N, k) and N measurements, or one row of each with no leading axis.
     `information` is one (d, d) matrix or N of them. Other keywords, such as `noise`, `loss` and
     `offset`, go to the factor of the same name. It returns the N new factor ids. After an error,
-    nothing has changed.
+    nothing has changed. Calls from several threads take turns.
 
     >>> import jaxlie_graph as jg
     >>> graph = jg.FactorGraph()
@@ -47,7 +50,7 @@ class FactorGraph(AddsFactors):
     """
 
     def __init__(self) -> None:
-        self._store = Store()
+        self._store, self._lock = Store(), threading.RLock()
         self._nodes = self._store.nodes
         self._next_id = 0
 
@@ -57,7 +60,7 @@ class FactorGraph(AddsFactors):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_store" in state:  # as the first release stored it
             state = _problems.released_as_plain(state["_store"]) | {"next_id": state["_next_id"]}
-        self._store = _problems.from_plain(state)
+        self._store, self._lock = _problems.from_plain(state), threading.RLock()
         self._nodes, self._next_id = self._store.nodes, state["next_id"]
 
     @classmethod
@@ -169,6 +172,7 @@ class FactorGraph(AddsFactors):
     def is_connected(self, ids: Any = None) -> bool:
         """Whether factors join all nodes, or these nodes, into one component."""
         tables = [table.slots[rows] for table, rows in self._store.factors.grouped()]
+        tables += [belief.slots[None] for belief in self._store.factors.beliefs.values()]
         for held in self._store.constraints:
             tables.append(
                 self._nodes.slots_of(held.nodes.ravel().tolist()).reshape(held.nodes.shape)
@@ -183,7 +187,7 @@ class FactorGraph(AddsFactors):
     def initialize(self, method: Any = "chordal") -> None:
         """Set the free states from the measurements alone; see `jg.initialize`."""
         part = Part.of(self._store)
-        graph = with_constraints(part.graph(self._nodes.fixed), ())
+        graph = with_constraints(part.graph(self._nodes.fixed, padded=True), ())
         _estimation.keep_all(part, starts.initialize(graph, part.values(), method))
 
     def optimize(self, solver: Solver | None = None) -> OptimizationResult:
@@ -198,8 +202,10 @@ class FactorGraph(AddsFactors):
 
         The work follows what changed, as in iSAM2. A node is linearised again once it has moved
         by `threshold` along any axis of its tangent (in its own units, or radians), or sooner if
-        one of its factors has left its linear model. A small graph is refined to its optimum, and
-        so is any graph by an update with nothing new. With constraints, it is an `optimize`.
+        one of its factors has left its linear model. For a point that only cameras and bearings
+        see, the unit is a tenth of its range if that is more. A small graph is refined to its
+        optimum, and so is any graph by an update with nothing new. With constraints, it is an
+        `optimize`.
 
         It raises `UnderconstrainedError` for a node that the factors do not determine, and
         `ValueError` for a factor that is not finite. The states are then as they were, and what
@@ -207,26 +213,40 @@ class FactorGraph(AddsFactors):
         """
         return _estimation.update(self._store, threshold)
 
-    def marginalize(self, ids: Any) -> np.ndarray:
-        """Forget these nodes, and keep what their factors said about the others.
+    def precompile(self) -> None:
+        """Compile now all that a live run can need for the kinds of factor and node in this graph.
 
+        That is for `update`, `marginalize`, `covariance` and `state`. All graphs in the process
+        share it, so add one factor of each kind to a graph of your own, and call this before the
+        run. That graph need not be solvable. No state changes.
+        """
+        was_running = self._store.running_engine()
+        self._store.started_engine().precompile()
+        self._store.engine = was_running
+        for table in self._store.factors.tables.values():
+            _initial.precompile(self._store, table)
+
+    def marginalize(self, ids: Any = None, *, remove: Any = None, keep: Any = None) -> np.ndarray:
+        """Remove some nodes, and keep what their factors said about the others.
+
+        Name them by `ids` or `remove`, or name all that stay by `keep`, as in `jg.marginalize`.
         One factor, a `jg.Gaussian` linearised at the present states, replaces those factors. So
         `update` or `optimize` first; if one of their nodes has no state yet, this calls `update`.
         Returns that factor's id, shape (1,), or no id if the nodes had no neighbours.
         """
-        doomed = np.unique(self._nodes.known(ids)).tolist()
-        return _forgetting.marginalize(self._store, doomed, _THRESHOLD)
+        if len(given := [x for x in (ids, remove, keep) if x is not None]) != 1:
+            raise TypeError("give either the nodes to remove, or with keep= those that stay")
+        named = np.unique(self._nodes.known(given[0])).tolist()
+        doomed = named if keep is None else sorted(self._nodes.types.keys() - named)
+        return _marginalize.marginalize(self._store, doomed, _THRESHOLD)
 
     def covariance(self, ids: Any, *, joint: bool = False) -> Array:
         """The marginal of one node, or (N, dof, dof) of several of one type; see `jg.covariance`.
 
-        With `joint`, one matrix over nodes of any types, in the order given.
+        With `joint`, one matrix over nodes of any types, in the order given. After `update`, that
+        of up to 256 nodes comes from its factorisation, and so from its linearisation points.
         """
-        ids, part = self._nodes.known(ids), Part.of(self._store)
-        if not joint:
-            self._nodes.common_type(ids)
-        asked = [part.rows(id_) for id_ in ids.reshape(-1, 1)] if joint else part.rows(ids)
-        return _covariance(part, asked)
+        return _uncertainty.covariance(self._store, self._nodes.known(ids), joint)
 
     def show(self, ax: Any = None, **options: Any) -> Any:
         """Draw the graph at its current states, and return the axes; see `plot.draw`.
@@ -239,7 +259,9 @@ class FactorGraph(AddsFactors):
         part, asked, truth = Part.of(self._store), options.get("covariances"), options.get("truth")
         if isinstance(asked, bool):
             drawn = [name for kind, name in part.names.items() if asked and _has_place(kind.blank)]
-            options["covariances"] = {name: _covariance(part, Var(name)) for name in drawn}
+            options["covariances"] = {
+                name: _uncertainty.of_the_whole(part, Var(name)) for name in drawn
+            }
         elif isinstance(asked, dict):
             options["covariances"] = by_variable(self._store, asked, "covariances")
         if isinstance(truth, dict):
@@ -255,6 +277,7 @@ class FactorGraph(AddsFactors):
         rows: collections.Counter[str] = collections.Counter()
         for table, own in self._store.factors.grouped():
             rows[table.example.name] += len(own)
+        rows.update(belief.name for belief in self._store.factors.beliefs.values())
         for held in self._store.constraints:
             rows[held.constraint.name] += len(held.ids)
         parts = [
@@ -268,13 +291,4 @@ class FactorGraph(AddsFactors):
 
 def _has_place(state: PyTree) -> bool:
     is_point = isinstance(state, np.ndarray) and state.shape in ((2,), (3,))
-    return is_point or isinstance(state, SE2 | SE3 | Sim3 | Camera)
-
-
-def _covariance(part: Part, asked: Any) -> Array:
-    try:
-        return posterior.covariance(part.graph(part.store.nodes.fixed), part.values(), asked)
-    except posterior.UnderconstrainedError as error:
-        ids = {name: part.ids[kind] for kind, name in part.names.items()}
-        free = [id_ for name, rows in error.free.items() for id_ in ids[name][rows].tolist()]
-        raise posterior.UnderconstrainedError({"ids": as_ids(sorted(free))}) from None
+    return is_point or isinstance(state, SE2 | SE3 | Sim3 | Camera | InverseDepth)

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from ..arrays import ArrayLike, PyTree, default_float, is_traced
-from ..factors import measurement
+from ..factors import InverseDepth, measurement
 from ..graph import Noise
 from ..groups import SE2, SE3, SE23, LieGroup, as_own
 from ..messages import type_name
-from ..online import NodeType, on_host
+from ..store import NodeType, on_host
 from ._nodes import IdTable
 
 _ROW_SIZES = {SE2: 3, SE3: 7}
@@ -34,6 +34,15 @@ def pose_type(dimension: int) -> NodeType:
 
 def state_type() -> NodeType:
     return _group_type(SE23, default_float())
+
+
+def inverse_depth_type() -> NodeType:
+    return _inverse_depth_type(default_float())
+
+
+@functools.cache
+def _inverse_depth_type(_precision: np.dtype) -> NodeType:
+    return NodeType.like(InverseDepth(SE3.identity(), np.array([0.0, 0.0, 1.0])))
 
 
 def as_measured(value: PyTree) -> PyTree:

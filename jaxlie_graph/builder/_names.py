@@ -6,7 +6,7 @@ from typing import Any
 from .. import factors
 from ..groups import LieGroup
 from ..io import variable_names
-from ..online import NodeType
+from ..store import NodeType
 from ._problems import file_kind, names_of
 from ._store import Store
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import PyTree, as_tree
 from ..groups import SE2, SE3, as_own, given_type, tell_apart
 from ..io import as_ids
-from ..online import NodeTable, NodeType
+from ..store import NodeTable, NodeType
 
 _ID_LIMIT = 2**64
 

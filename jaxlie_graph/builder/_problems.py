@@ -25,7 +25,7 @@ from ..graph import (
 )
 from ..groups import as_type, blank_of, given_type
 from ..io import Problem, file_kind_of, variable_names
-from ..online import NodeType
+from ..store import NodeType, as_factor, on_no_nodes
 from ..system import Graph, with_limits_as_data
 from ._constraints import Held
 from ._store import Entry, Store
@@ -107,13 +107,19 @@ class Part:
             for kind, ids in self.ids.items()
         }
 
-    def graph(self, fixed: set[int], factor_ids: list[int] | None = None) -> Graph:
-        """With all factors and constraints, or with these factors alone."""
-        factors: list[Factor | Constraint] = []
+    def graph(
+        self, fixed: set[int], factor_ids: list[int] | None = None, padded: bool = False
+    ) -> Graph:
+        """With all factors and constraints, or with these rows alone. `padded` is `as_factor`'s."""
+        by_id: dict[int, Factor] = {}
         for table, rows in self.store.factors.grouped(factor_ids):
             columns = zip(table.types, self.store.nodes.ids[table.slots[rows]].T, strict=True)
             indices = np.stack([self.ids[kind].searchsorted(ids) for kind, ids in columns], axis=1)
-            factors.append(table.factor(rows, [self.names[kind] for kind in table.types], indices))
+            names = [self.names[kind] for kind in table.types]
+            by_id[int(table.ids[rows[0]])] = table.factor(rows, names, indices)
+        for id_, belief in self.store.factors.beliefs.items() if factor_ids is None else ():
+            by_id[id_] = as_factor(belief, lambda _, x: self.rows(self.store.nodes.ids[x]), padded)
+        factors: list[Factor | Constraint] = [by_id[id_] for id_ in sorted(by_id)]
         for constraint, nodes, _ in self.store.constraints if factor_ids is None else []:
             rows_on = with_variables(rows_of(constraint), list(map(self.rows, nodes.T)))
             factors.append(with_rows(constraint, rows_on))
@@ -146,12 +152,18 @@ def to_plain(store: Store) -> dict[str, Any]:
         names, slots = structure_of(table.example).variables, table.slots[rows]
         factor: Factor = table.factor(rows, names, np.zeros_like(slots))
         factors.append((factor, nodes.ids[slots], table.ids[rows]))
+    beliefs = store.factors.beliefs.items()
+    for id_, belief in beliefs:
+        factors.append(
+            (as_factor(belief, on_no_nodes), nodes.ids[belief.slots][None], np.array([id_]))
+        )
     groups = nodes.by_type().items()
     return {
         "nodes": [(kind.blank, ids, store.numbers(kind, ids.tolist())) for kind, ids in groups],
         "fixed": sorted(nodes.fixed),
         "unplaced": sorted(nodes.unplaced),
         "factors": factors,
+        "anchored": [id_ for id_, belief in beliefs if belief.is_anchored],
         "constraints": list(map(tuple, store.constraints)),
         "next_factor_id": store.next_factor_id,
         "origin": store.origin,
@@ -168,6 +180,9 @@ def from_plain(state: dict[str, Any]) -> Store:
     store.nodes.fixed, store.nodes.unplaced = set(state["fixed"]), set(state["unplaced"])
     for entry in state["factors"]:
         store.restore(*Entry(*entry))
+    beliefs = store.factors.beliefs
+    for id_ in state.get("anchored", []):
+        beliefs[id_] = dataclasses.replace(beliefs[id_], is_anchored=True)
     store.constraints = [Held(*entry) for entry in state.get("constraints", [])]
     store.next_factor_id, store.origin = state["next_factor_id"], state["origin"]
     store.names = {NodeType.like(blank): name for blank, name in state["names"]}

@@ -23,7 +23,8 @@ from ..groups import given_type
 from ..io import Problem
 from ..linear import ConjugateGradient
 from ..messages import type_name
-from ..online import Engine, FactorTable, FactorTables, NodeType
+from ..online import Engine, Initializer, Model, at_rest
+from ..store import Belief, FactorTable, FactorTables, NodeType, as_beliefs, is_plain_belief
 from ..system import Graph, lower, with_limits_as_data
 from ._constraints import Held, constrained_nodes, without
 from ._measurements import noise_of
@@ -58,7 +59,7 @@ class Store:
     def __init__(self) -> None:
         self.nodes, self.factors = Nodes(), FactorTables()
         self.constraints: list[Held] = []
-        self.engine: Engine | None = None  # from the first update to the next batch solve
+        self.engine: Engine | None = None  # from the first update to the next `optimize`
         self.next_factor_id = 0
         self.origin: Problem | None = None
         self.names: dict[NodeType, str] = {}  # of the variables of `origin`
@@ -92,9 +93,13 @@ class Store:
             )
         order = list(map(columns.index, used))
         factor = self._typed(factor, ids, types, like)
-        table = self.factors.table_for(factor, [types[k] for k in order])
+        ordered, rows = [types[k] for k in order], _columns(ids.rows, order)
+        if is_plain_belief(factor, ordered):
+            self._create(new, ids, types, like)
+            return self.add_beliefs(as_beliefs(factor, ordered, self._slots(rows)))
+        table = self.factors.table_for(factor, ordered)
         self._create(new, ids, types, like)
-        return self._append(table, _row_leaves(factor), factor.mask, _columns(ids.rows, order))
+        return self._append(table, _row_leaves(factor), factor.mask, rows)
 
     def _typed(self, factor: Factor, ids: IdTable, types: Sequence[NodeType], like: Like) -> Factor:
         """A user's function takes each column in the type of `like`, or of its first node."""
@@ -143,8 +148,27 @@ class Store:
     def restore(self, factor: Factor, nodes: np.ndarray, ids: np.ndarray | None = None) -> None:
         """Add a factor on existing nodes (rows, slots), with the factor ids that it had if any."""
         rows = nodes.tolist()
-        table = self.factors.table_for(factor, [self.nodes.types[id_] for id_ in rows[0]])
-        self._append(table, _row_leaves(factor), factor.mask, rows, ids)
+        types = [self.nodes.types[id_] for id_ in rows[0]]
+        if is_plain_belief(factor, types):
+            self.add_beliefs(as_beliefs(factor, types, self._slots(rows)), ids)
+        else:
+            table = self.factors.table_for(factor, types)
+            self._append(table, _row_leaves(factor), factor.mask, rows, ids)
+
+    def add_beliefs(self, beliefs: list[Belief], ids: np.ndarray | None = None) -> np.ndarray:
+        ids = self._new_ids(len(beliefs)) if ids is None else ids
+        handles = list(map(self.factors.add_belief, beliefs, ids.tolist()))
+        if self.engine:
+            self.engine.added(handles)
+        return ids
+
+    def _new_ids(self, count: int) -> np.ndarray:
+        self.next_factor_id += count
+        return np.arange(self.next_factor_id - count, self.next_factor_id)
+
+    def _slots(self, rows: list[list[int]]) -> list[list[int]]:
+        slots = self.nodes.slots
+        return [[slots[id_] for id_ in row] for row in rows]
 
     def _append(
         self,
@@ -154,11 +178,8 @@ class Store:
         rows: list[list[int]],
         ids: np.ndarray | None = None,
     ) -> np.ndarray:
-        if ids is None:
-            ids = np.arange(self.next_factor_id, self.next_factor_id + len(rows))
-            self.next_factor_id += len(rows)
-        slots = [[self.nodes.slots[id_] for id_ in row] for row in rows]
-        handles = self.factors.append(table, leaves, mask, slots, ids.tolist())
+        ids = self._new_ids(len(rows)) if ids is None else ids
+        handles = self.factors.append(table, leaves, mask, self._slots(rows), ids.tolist())
         if self.engine:
             self.engine.added(handles)
         return ids
@@ -190,15 +211,14 @@ class Store:
 
     def hold(self, constraint: Constraint | Energy, nodes: np.ndarray) -> np.ndarray:
         """Add a constraint on existing nodes (rows, slots)."""
-        ids = np.arange(self.next_factor_id, self.next_factor_id + len(nodes))
-        self.next_factor_id += len(nodes)
+        ids = self._new_ids(len(nodes))
         self.constraints.append(Held(constraint, nodes, ids))
         return ids
 
     def remove_factors(self, ids: Iterable[int]) -> None:
-        handles = self.factors.remove(ids)
+        handles, slots = self.factors.remove(ids)
         if self.engine:
-            self.engine.dropped(handles)
+            self.engine.dropped(handles, slots)
 
     # Nodes.
 
@@ -254,6 +274,15 @@ class Store:
             with jax.enable_x64(self.engine.dtype == np.float64):
                 self.stop_engine()
         return self.engine
+
+    def started_engine(self) -> Engine:
+        self.engine = self.running_engine() or Engine(self.nodes, self.factors)
+        return self.engine
+
+    def initializer(self) -> Initializer:
+        if engine := self.running_engine():
+            return engine.initializer
+        return Initializer(Model(self.nodes, self.factors, default_float()), at_rest(self.nodes))
 
     def stop_engine(self) -> None:
         """Its estimates stay as the states."""

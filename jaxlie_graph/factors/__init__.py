@@ -23,6 +23,7 @@ from ._frames import (
     sensor_between,
     world_between,
 )
+from ._inverse_depth import InverseDepth, point_jacobian
 from ._landmarks import (
     BEARING,
     BEARING_RANGE,
@@ -61,6 +62,7 @@ __all__ = [
     "Calibration",
     "Camera",
     "Fisheye",
+    "InverseDepth",
     "Pinhole",
     "Radial",
     "RadialFisheye",
@@ -76,6 +78,7 @@ __all__ = [
     "is_g2o",
     "measurement",
     "model_of",
+    "point_jacobian",
     "pose_of",
     "pose_point",
     "position_prior",

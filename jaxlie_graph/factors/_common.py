@@ -1,6 +1,7 @@
 """What the factor constructors share."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, TypedDict
 
 import jax
@@ -57,6 +58,12 @@ def offset_data(offset: LieGroup | None, variables: Sequence[Rows]) -> list[PyTr
 def pose_of(x: Any) -> Any:
     """An inertial state's pose. Anything else is returned as it is."""
     return x.pose() if isinstance(x, SE23) else x
+
+
+def sensor_of(parts: SimpleNamespace) -> Any:
+    """The pose in the world of an observation's sensor."""
+    body = pose_of(parts.observer)
+    return body if parts.offset is None else body @ parts.offset
 
 
 def over_state(jacobian: Array, x: Any) -> Array:

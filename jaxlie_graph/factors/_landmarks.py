@@ -22,8 +22,10 @@ from ._common import (
     require_pose,
     require_same_group,
     require_vector,
+    sensor_of,
     unit_vectors,
 )
+from ._inverse_depth import InverseDepth, point_jacobian, scaled_in_frame, through_frames
 
 Pose = SE2 | SE3
 
@@ -35,6 +37,7 @@ _WAY_OUT = {2: (0.6, 0.8), 3: (2 / 7, 3 / 7, 6 / 7)}
 def _position(pose: Pose, target: Any) -> Array:
     if isinstance(target, LieGroup):
         return require_same_group(pose_of(pose), pose_of(target)).translation()
+    target = target.point() if isinstance(target, InverseDepth) else target
     return require_vector(target, pose.space_dim, f"point seen from {type(pose).__name__}")
 
 
@@ -49,6 +52,8 @@ def _chain(slope: Array, pose: Pose, target: Any, offset: Any) -> tuple[Array, A
     over_pose, over_target = pose.apply_inverse_jacobians(_position(pose, target))
     if isinstance(target, LieGroup):
         over_target = matmul(over_target, position_jacobian(target, None))
+    elif isinstance(target, InverseDepth):
+        over_target = matmul(over_target, point_jacobian(target))
     if offset is not None:
         slope = matmul(slope, offset.rotation().as_matrix().T)
     return matmul(slope, over_pose), matmul(slope, over_target)
@@ -113,11 +118,20 @@ def range_jacobian(pose: Pose, target: Any, z: Array, offset: Any = None) -> tup
     return _chain(_range(_seen(pose, target, offset), z)[1], pose, target, offset)
 
 
+def _is_by_inverse_depth(pose: Pose, target: Any) -> bool:
+    return isinstance(target, InverseDepth) and isinstance(pose_of(pose), SE3)
+
+
 def bearing_error(pose: Pose, target: Any, z: Array, offset: Any = None) -> Array:
+    if _is_by_inverse_depth(pose, target):
+        return _bearing(scaled_in_frame(pose, target, offset), z)[0]
     return _bearing(_seen(pose, target, offset), z)[0]
 
 
 def bearing_jacobian(pose: Pose, target: Any, z: Array, offset: Any = None) -> tuple[Array, Array]:
+    if _is_by_inverse_depth(pose, target):
+        slope = _bearing(scaled_in_frame(pose, target, offset), z)[1]
+        return through_frames(slope, pose, target, offset)
     return _chain(_bearing(_seen(pose, target, offset), z)[1], pose, target, offset)
 
 
@@ -146,11 +160,6 @@ def position_jacobian(pose: Any, z: Array | None, offset: Any = None) -> Array:
     return pose.apply_jacobians(_antenna(pose, offset))[0]
 
 
-def _sensor(parts: SimpleNamespace) -> Any:
-    body = pose_of(parts.observer)
-    return body if parts.offset is None else body @ parts.offset
-
-
 def _direction(parts: SimpleNamespace) -> Array:
     """Each row's measured bearing as a unit vector, in the sensor's frame."""
     measured = parts.measured.reshape(len(parts.observer), -1)
@@ -160,16 +169,22 @@ def _direction(parts: SimpleNamespace) -> Array:
 
 
 def _locate_point(parts: SimpleNamespace) -> Line:
-    return Line(_sensor(parts) @ parts.measured)
+    return Line(sensor_of(parts) @ parts.measured)
 
 
 def _locate_bearing(parts: SimpleNamespace) -> Line:
-    sensor = _sensor(parts)
+    sensor = sensor_of(parts)
     return Line(sensor.translation(), sensor.rotation() @ _direction(parts))
 
 
+def _bearing_perspective(parts: SimpleNamespace) -> tuple[Array, Array]:
+    seen, z = sensor_of(parts).apply_inverse(parts.target), parts.measured.ravel()
+    ray = jnp.concatenate([jnp.cos(z), jnp.sin(z)]) if len(seen) == 2 else unit_vectors(z)
+    return sensor_of(parts).translation(), jnp.sum(seen * ray)
+
+
 def _locate_bearing_range(parts: SimpleNamespace) -> Line:
-    return Line(_sensor(parts) @ (_direction(parts) * parts.measured[:, -1:]))
+    return Line(sensor_of(parts) @ (_direction(parts) * parts.measured[:, -1:]))
 
 
 _DATA = "measured", "offset"
@@ -178,7 +193,13 @@ POSE_POINT = FactorKind(
     "pose_point", Role.SIGHTING, *_SEEN, pose_point_error, pose_point_jacobian, _locate_point
 )
 BEARING = FactorKind(
-    "bearing", Role.SIGHTING, *_SEEN, bearing_error, bearing_jacobian, _locate_bearing
+    "bearing",
+    Role.SIGHTING,
+    *_SEEN,
+    bearing_error,
+    bearing_jacobian,
+    _locate_bearing,
+    _bearing_perspective,
 )
 BEARING_RANGE = FactorKind(
     "bearing_range",

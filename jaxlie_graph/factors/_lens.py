@@ -202,6 +202,11 @@ class CameraModel:
         return join([gain * x, gain * y, ahead]), found & (angle <= math.pi)
 
 
+def depth_of(model: CameraModel, point: Array) -> Array:
+    """Of a point in the camera's frame. It is negative where the lens sees a mirror image."""
+    return jnp.linalg.norm(point) if model._FISHEYE else model._FORWARD * point[2]  # noqa: SLF001
+
+
 def rays(model: CameraModel, pixels: Array) -> tuple[Array, Array]:
     """`unproject`, and where it holds. Elsewhere the direction leaves the distortion out."""
     return model._rays(pixels)  # noqa: SLF001

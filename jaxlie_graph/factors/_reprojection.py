@@ -9,22 +9,35 @@ from ..arrays import ArrayLike, matmul
 from ..graph import Factor, FactorKind, Line, Role, Rows
 from ..groups import SE3, SE23, describe
 from ._cameras import Camera, Intrinsics, model_of
-from ._common import Options, factor_of_kind, for_each_row, measurement, offset_data, require_vector
-from ._lens import CameraModel, rays
+from ._common import (
+    Options,
+    factor_of_kind,
+    for_each_row,
+    measurement,
+    offset_data,
+    require_vector,
+    sensor_of,
+)
+from ._inverse_depth import InverseDepth, over_frame, scaled_in_frame, through_frames
+from ._lens import CameraModel, depth_of, rays
 
 
 def in_camera(pose: SE3, point: Array, offset: SE3 | None) -> Array:
-    """A world point in the frame of the camera at `offset` on `pose`."""
+    """A world point in the frame of the camera at `offset` on `pose`; or a multiple of it."""
     if not isinstance(pose, SE3 | SE23):
         raise TypeError(f"expected SE3 or SE23, got {describe(pose)}")
     if not isinstance(offset, SE3 | None):
         raise TypeError(f"expected an offset in SE3, got {describe(offset)}")
+    if isinstance(point, InverseDepth):
+        return scaled_in_frame(pose, point, offset)
     seen = pose.apply_inverse(require_vector(point, 3, "point"))
     return seen if offset is None else offset.apply_inverse(seen)
 
 
 def through_pose(slope: Array, pose: SE3, point: Array, offset: SE3 | None) -> tuple[Array, Array]:
     """From a Jacobian over `in_camera` to those over the pose and the point."""
+    if isinstance(point, InverseDepth):
+        return through_frames(slope, pose, point, offset)
     if offset is not None:
         slope = matmul(slope, offset.rotation().as_matrix().T)
     over_pose, over_point = pose.apply_inverse_jacobians(point)
@@ -55,8 +68,11 @@ def rig_error(pose: SE3, point: Array, intrinsics: Intrinsics, offset: SE3, pixe
 def _rig_jacobians(
     pose: SE3, point: Array, intrinsics: Intrinsics, offset: SE3, pixel: Array
 ) -> tuple[Array, ...]:
-    over_intrinsics, slope = intrinsics.project_jacobians(in_camera(pose, point, offset))
-    over_offset = matmul(slope, offset.apply_inverse_jacobians(pose.apply_inverse(point))[0])
+    over_intrinsics, slope = intrinsics.project_jacobians(seen := in_camera(pose, point, offset))
+    if isinstance(point, InverseDepth):
+        over_offset = over_frame(slope, seen, point)
+    else:
+        over_offset = matmul(slope, offset.apply_inverse_jacobians(pose.apply_inverse(point))[0])
     return *through_pose(slope, pose, point, offset), over_intrinsics, over_offset
 
 
@@ -73,22 +89,33 @@ def _camera_jacobians(camera: Camera, point: Array, pixel: Array) -> tuple[Array
     return over_pose, over_intrinsics, over_point
 
 
+def _camera_of(parts: SimpleNamespace) -> tuple[SE3, Any]:
+    """Its pose in the world, and its model."""
+    if isinstance(parts.observer, Camera):
+        return parts.observer.pose, model_of(parts.observer.intrinsics)
+    return sensor_of(parts), model_of(parts.intrinsics)
+
+
 def _locate(parts: SimpleNamespace) -> Line | None:
-    pose, intrinsics = (
-        parts.observer if isinstance(parts.observer, Camera) else (parts.observer, parts.intrinsics)
-    )
-    if not isinstance(model := model_of(intrinsics), CameraModel):
+    pose, model = _camera_of(parts)
+    if not isinstance(model, CameraModel):
         return None
-    if getattr(parts, "offset", None) is not None:
-        pose = pose @ parts.offset
     return Line(pose.translation(), pose.rotation() @ rays(model, parts.measured)[0])
+
+
+def perspective(parts: SimpleNamespace) -> tuple[Array, Array] | None:
+    pose, model = _camera_of(parts)
+    if not isinstance(model, CameraModel):
+        return None
+    return pose.translation(), depth_of(model, pose.apply_inverse(parts.target))
 
 
 def _kind(
     name: str, variables: tuple[str, ...], data: tuple[str, ...], error: Any, jacobians: Any
 ) -> FactorKind:
     every = ("observer", "target", *variables)
-    return FactorKind(f"{name} reprojection", Role.SIGHTING, every, data, error, jacobians, _locate)
+    functions = error, jacobians, _locate, perspective
+    return FactorKind(f"{name} reprojection", Role.SIGHTING, every, data, *functions)
 
 
 CAMERA_REPROJECTION = _kind("camera", (), ("measured",), camera_error, _camera_jacobians)

@@ -1,7 +1,7 @@
 """A point seen by a rectified pair of cameras."""
 
 from types import SimpleNamespace
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,11 +17,18 @@ from ._common import (
     measurement,
     offset_data,
     require_vector,
+    sensor_of,
 )
-from ._reprojection import in_camera, through_pose
+from ._inverse_depth import InverseDepth
+from ._reprojection import in_camera, perspective, through_pose
 
 # In pixels. Where noise has made a disparity zero or less, the point starts this far away.
 _FAR_DISPARITY = 0.25
+
+
+def _scaled(baseline: Array, point: Any) -> Array:
+    """As `in_camera` scales the point."""
+    return baseline * point.inverse_depth if isinstance(point, InverseDepth) else baseline
 
 
 def stereo_error(
@@ -29,7 +36,8 @@ def stereo_error(
 ) -> Array:
     seen = in_camera(pose, point, offset)
     u, v = unpack(model.project(seen))
-    return join([u, v, u - model.fx * baseline / seen[2]]) - require_vector(z, 3, "stereo pixel")
+    disparity = model.fx * _scaled(baseline, point) / seen[2]
+    return join([u, v, u - disparity]) - require_vector(z, 3, "stereo pixel")
 
 
 def stereo_jacobians(
@@ -40,18 +48,20 @@ def stereo_jacobians(
     slope = [
         [across, 0.0, -across * x / z],
         [0.0, down, -down * y / z],
-        [across, 0.0, -across * (x - baseline) / z],
+        [across, 0.0, -across * (x - _scaled(baseline, point)) / z],
     ]
-    return through_pose(matrix(slope), pose, point, offset)
+    over_pose, over_point = through_pose(matrix(slope), pose, point, offset)
+    if isinstance(point, InverseDepth):
+        over_point = over_point.at[2, 2].add(-across * baseline)
+    return over_pose, over_point
 
 
 def _locate(parts: SimpleNamespace) -> Line:
-    camera = parts.observer if parts.offset is None else parts.observer @ parts.offset
     (u, v, right), model = unpack(parts.measured), parts.intrinsics
     ray = join([(u - model.cx) / model.fx, (v - model.cy) / model.fy, 1.0])
     disparity = (u - right) * jnp.sign(parts.baseline)
     depth = model.fx * jnp.abs(parts.baseline) / jnp.where(disparity > 0, disparity, _FAR_DISPARITY)
-    return Line(camera @ (depth[:, None] * ray))
+    return Line(sensor_of(parts) @ (depth[:, None] * ray))
 
 
 STEREO = FactorKind(
@@ -62,6 +72,7 @@ STEREO = FactorKind(
     stereo_error,
     stereo_jacobians,
     _locate,
+    perspective,
 )
 
 

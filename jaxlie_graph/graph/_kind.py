@@ -47,6 +47,8 @@ class FactorKind:
     jacobian: Callable[..., Any] | None
     locate: Callable[[SimpleNamespace], Line | None] | None = None
     """Of parts whose variables are replaced by their values; None for a sensor it cannot invert."""
+    perspective: Callable[[SimpleNamespace], tuple[Array, Array] | None] | None = None
+    """For a sensor that measures directions: its position, and how far ahead of it the point is."""
 
     def __post_init__(self) -> None:
         if _BY_NAME.setdefault(self.name, self) is not self:

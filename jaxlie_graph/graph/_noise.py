@@ -84,20 +84,23 @@ class Whitener:
 
     def log_density_at_zero(self, size: int) -> Array:
         """Of one row, or of each. An axis that is left free has no part in it."""
-        value, per_axis = jnp.asarray(self.value), -0.5 * math.log(math.tau)
+        xp = namespace(self.value)
+        value, per_axis = xp.asarray(self.value), -0.5 * math.log(math.tau)
         if self.rank < 2:
-            measured = jnp.isfinite(value)
-            each = jnp.where(measured, per_axis - jnp.log(jnp.where(measured, value, 1.0)), 0.0)
+            measured = xp.isfinite(value)
+            each = xp.where(measured, per_axis - xp.log(xp.where(measured, value, 1.0)), 0.0)
             return each.sum(-1) if self.rank else size * each
         # A semi-definite matrix has a root with rows of zeros; the others span what is measured.
         measured, identity = (
             (value != 0).any(-1),
-            jnp.broadcast_to(np.eye(size, dtype=value.dtype), value.shape),
+            xp.broadcast_to(np.eye(size, dtype=value.dtype), value.shape),
         )
         whole = measured.all(-1)
-        gram = jnp.where(measured[..., None], matmul(value, value.mT), identity)
-        volume = jnp.linalg.slogdet(jnp.where(whole[..., None, None], value, gram))[1]
-        return per_axis * measured.astype(value.dtype).sum(-1) + jnp.where(
+        gram = xp.where(
+            measured[..., None], (np.matmul if xp is np else matmul)(value, value.mT), identity
+        )
+        volume = xp.linalg.slogdet(xp.where(whole[..., None, None], value, gram))[1]
+        return per_axis * measured.astype(value.dtype).sum(-1) + xp.where(
             whole, volume, 0.5 * volume
         )
 

@@ -8,6 +8,7 @@ from ._batch import concatenate, stack
 from ._components import blocks, join, matrix, skew, unpack
 from ._jaxlie import as_own, as_type, blank_of, given_type, is_curved, warn_of_flat_groups
 from ._manifold import (
+    Stack,
     describe,
     is_manifold,
     local,
@@ -40,6 +41,7 @@ __all__ = [
     "RollPitchYaw",
     "RxSO3",
     "Sim3",
+    "Stack",
     "align_points",
     "as_own",
     "as_type",

@@ -1,5 +1,7 @@
 """One row of a variable as a manifold: a product of groups, arrays and users' own types."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -17,6 +19,24 @@ def is_manifold(x: Any) -> bool:
     return hasattr(x, "retract") and hasattr(x, "local")
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """The rows of a batch as one variable, whose tangent is theirs in turn. It is traced once."""
+
+    rows: PyTree
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def retract(self, steps: Array, first_order: bool = False) -> "Stack":
+        step = functools.partial(retract, first_order=first_order)
+        return Stack(jax.vmap(step)(self.rows, steps))
+
+    def local(self, other: "Stack") -> Array:
+        return jax.vmap(local)(self.rows, other.rows)
+
+
 def parts(x: PyTree) -> list[Any]:
     """The factors of the product, in the order of their tangents."""
     return jax.tree.leaves(x, is_leaf=is_manifold)
@@ -25,6 +45,9 @@ def parts(x: PyTree) -> list[Any]:
 def tangent_shape(part: Any) -> tuple[int, ...]:
     if isinstance(part, LieGroup):
         return (*part.shape, part.tangent_dim)
+    if isinstance(part, Stack):
+        row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), part.rows)
+        return len(part), tangent_size(row)
     if is_manifold(part):
         return jax.eval_shape(lambda x: jnp.asarray(x.local(x)), part).shape
     return part.shape
@@ -72,6 +95,8 @@ def retract(x: PyTree, step: Array, first_order: bool = False) -> PyTree:
         tangent = step[slice(*span)].reshape(shape)
         if first_order and isinstance(part, LieGroup):
             return part._retract_first_order(tangent)
+        if isinstance(part, Stack):
+            return part.retract(tangent, first_order)
         return part.retract(tangent) if is_manifold(part) else part + tangent
 
     return jax.tree.unflatten(structure, map(move, pieces, shapes, itertools.pairwise(ends)))

@@ -10,6 +10,7 @@ from ._choice import (
 )
 from ._elements import Bordered, Elements, Sides
 from ._executor import Executor, Factorization, Shift, damping_shift, diagonal_blocks
+from ._gram import as_index
 from ._inverse import inverse_elements, log_determinant, probe
 from ._matrix import BlockMatrix, Layout, add_at, take
 from ._pattern import Pattern, shared_slots, size_class
@@ -42,6 +43,7 @@ __all__ = [
     "SparseCholesky",
     "Tiling",
     "add_at",
+    "as_index",
     "batch_check",
     "damping_shift",
     "diagonal_blocks",

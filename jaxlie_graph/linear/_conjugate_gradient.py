@@ -36,7 +36,7 @@ class ConjugateGradientExecutor(Executor):
     def decompose(self, matrix: BlockMatrix, damping: Damping, wanted: Any) -> Decomposition:
         layout, dtype = matrix.layout, matrix.dtype
         zeros = [jnp.zeros((count, size, size), dtype) for count, size in layout.shapes]
-        blocks = layout.accumulate(zeros, lambda t, slot, _: matrix.block_elements(t, slot))
+        blocks = layout.accumulate(zeros, matrix.block_elements)
         diagonal = layout.join([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
         shift = damping_shift(diagonal, damping)
         inverses: list[Array] = []

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..arrays import PyTree
 from ._elements import Elements, corner_of, part
-from ._matrix import BlockMatrix, Layout
+from ._matrix import BlockMatrix, Layout, Run
 from ._saddle import Saddle
 
 
@@ -127,12 +127,13 @@ def diagonal_blocks(layout: Layout, elements: Sequence[Elements], diagonal: Arra
     """Each block, from the rows that hold a copy of it. Where the diagonal is zero, so is it."""
     dtype = diagonal.dtype
 
-    def copy(t: int, slot: int, columns: slice) -> Array:
-        corner = corner_of(elements[t], columns)
-        return part(elements[t], columns, columns) if corner is None else corner[None]
+    def copy(run: Run) -> Array:
+        if (corner := corner_of(elements[run.term], run.columns)) is not None:
+            return corner[None]
+        return run.diagonal_blocks(part(elements[run.term], run.columns, run.columns))
 
-    def is_copy(t: int, slot: int, columns: slice) -> Array:
-        return (copy(t, slot, columns)[:, :1, :1] != 0).astype(dtype)
+    def is_copy(run: Run) -> Array:
+        return (copy(run)[:, :1, :1] != 0).astype(dtype)
 
     sums = layout.accumulate([jnp.zeros((n, size, size), dtype) for n, size in layout.shapes], copy)
     counts = layout.accumulate([jnp.zeros((n, 1, 1), dtype) for n, _ in layout.shapes], is_copy)

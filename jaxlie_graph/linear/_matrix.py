@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,8 @@ class Layout:
     axis_name: Any = dataclasses.field(default=None, metadata=STATIC)
     # for each term, its `shared_slots`; or empty if none has any
     shared: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
+    # for each term, its slots in runs of one group that are traced as one; or empty if none has any
+    runs: tuple[tuple[range, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -73,6 +75,20 @@ class Layout:
         ends = [0, *itertools.accumulate(self.shapes[g][1] for g in self.slots[term])]
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
+    def runs_of(self, term: int) -> list["Run"]:
+        """All of the term's slots, most of which stand alone."""
+        groups, columns, found = self.slots[term], self.columns(term), []
+        alone = (range(k, k + 1) for k in range(len(groups)))
+        for slots in (self.runs and self.runs[term]) or alone:
+            span = slice(columns[slots[0]].start, columns[slots[-1]].stop)
+            found.append(Run(term, len(found), groups[slots[0]], slots, span))
+        return found
+
+    def blocks_of(self, run: "Run") -> Array:
+        """(rows × slots,), row after row."""
+        index, slots = self.indices[run.term], run.slots
+        return index[:, slots[0]] if len(slots) == 1 else index[:, slots[0] : slots.stop].ravel()
+
     def sides(self, term: int) -> Sides:
         found: tuple[list[int], list[int]] = [], []
         for slot, columns in enumerate(self.columns(term)):
@@ -85,40 +101,62 @@ class Layout:
     def gather(self, vector: Array) -> list[Array]:
         """For each term, the (rows, columns) entries of the vector that it touches."""
         groups = self.split(vector)
-        return [
-            jnp.concatenate([take(groups[g], index[:, k]) for k, g in enumerate(slots)], axis=-1)
-            for slots, index in zip(self.slots, self.indices, strict=True)
-        ]
+
+        def entries(run: Run) -> Array:
+            found = take(groups[run.group], self.blocks_of(run))
+            return found.reshape(-1, len(run.slots) * found.shape[1])
+
+        terms = map(self.runs_of, range(len(self.slots)))
+        return [jnp.concatenate(list(map(entries, runs)), axis=-1) for runs in terms]
 
     def scatter(self, rows: Sequence[Array | None], dtype: Any) -> Array:
         """The transpose of `gather`. A term may have None for zeros."""
 
-        def part(term: int, _: int, columns: slice) -> Array | None:
-            return None if (own := rows[term]) is None else own[:, columns]
+        def part(run: Run) -> Array | None:
+            return None if (own := rows[run.term]) is None else run.by_block(own[:, run.columns])
 
         return self.join(self.accumulate([jnp.zeros(shape, dtype) for shape in self.shapes], part))
 
-    def accumulate(
-        self, groups: list[Array], part: Callable[[int, int, slice], Array | None]
-    ) -> list[Array]:
-        """Add `part(term, slot, its columns)` into the blocks of every slot, unless it is None.
+    def accumulate(self, groups: list[Array], part: Callable[["Run"], Array | None]) -> list[Array]:
+        """Add `part(run)`, which has a row for each of its `blocks_of`, unless it is None.
 
         For a shared slot, the part may be a single row.
         """
-        groups = list(groups)
+        groups, runs = list(groups), [r for t in range(len(self.slots)) for r in self.runs_of(t)]
         for g, array in enumerate(groups):
             indices, parts = [], []
-            for t, (slots, index) in enumerate(zip(self.slots, self.indices, strict=True)):
-                for k in (k for k, group in enumerate(slots) if group == g):
-                    if (rows := part(t, k, self.columns(t)[k])) is not None:
-                        is_shared = self.is_shared(t, k)
-                        parts.append(rows.sum(0, keepdims=True) if is_shared else rows)
-                        indices.append(index[: len(parts[-1]), k])
+            for run in runs:
+                if run.group == g and (rows := part(run)) is not None:
+                    is_shared = self.is_shared(run.term, run.slots[0])
+                    parts.append(rows.sum(0, keepdims=True) if is_shared else rows)
+                    indices.append(self.blocks_of(run)[: len(parts[-1])])
             if len(array) > 1 and len(parts) > _FEW_SCATTERS:
                 indices, parts = [jnp.concatenate(indices)], [jnp.concatenate(parts)]
             for index, rows in zip(indices, parts, strict=True):
                 groups[g] = add_at(groups[g], index, rows)
         return self.total(groups)
+
+
+class Run(NamedTuple):
+    """Consecutive slots of a term that draw from one group."""
+
+    term: int
+    number: int  # among the term's runs
+    group: int
+    slots: range
+    columns: slice
+
+    def by_block(self, x: Array) -> Array:
+        """From (rows, columns, ...) to (rows × slots, size, ...)."""
+        return x if len(self.slots) == 1 else x.reshape(len(x) * len(self.slots), -1, *x.shape[2:])
+
+    def diagonal_blocks(self, x: Array) -> Array:
+        """From (rows, columns, columns) to (rows × slots, size, size)."""
+        if len(self.slots) == 1:
+            return x
+        entries = np.arange(x.shape[1]).reshape(len(self.slots), -1)
+        blocks = x[:, entries[:, :, None], entries[:, None]]
+        return blocks.reshape(-1, *blocks.shape[2:])
 
 
 def take(array: Any, index: Any) -> Array:
@@ -213,12 +251,11 @@ class BlockMatrix:
         parts += [] if extra is None else [corner_of(extra, columns)]  # type: ignore[list-item]
         return functools.reduce(jnp.add, parts)
 
-    def block_elements(self, term: int, slot: int) -> Array:
-        """What to add into a slot's diagonal blocks: for each row, or once if it is shared."""
-        columns = self.layout.columns(term)[slot]
-        if self.layout.is_shared(term, slot):
-            return self.corner(term, columns)[None]
-        return self.between(term, columns, columns)
+    def block_elements(self, run: Run) -> Array:
+        """What to add into a run's diagonal blocks: for each row, or once if it is shared."""
+        if self.layout.is_shared(run.term, run.slots[0]):
+            return self.corner(run.term, run.columns)[None]
+        return run.diagonal_blocks(self.between(run.term, run.columns, run.columns))
 
     def among(self, kept: Array) -> Self:
         """With zeros in the rows and columns of the unknowns that the booleans do not mark."""

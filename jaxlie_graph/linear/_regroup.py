@@ -15,7 +15,7 @@ from jax import Array
 
 from ..arrays import STATIC, PyTree
 from ._executor import Damping, Decomposition, Executor, Factorization
-from ._matrix import BlockMatrix, Layout, add_at, take
+from ._matrix import BlockMatrix, Layout, Run, add_at, take
 from ._pattern import Pattern
 
 
@@ -68,14 +68,16 @@ class RegroupingExecutor(Executor):
         for t, slot in enumerate(self.summed):
             if slot is not None:
                 count, size = layout.shapes[group := slots[t][slot]]
-                rows = matrix.block_elements(t, slot)
+                columns = layout.columns(t)[slot]
+                rows = matrix.block_elements(Run(t, slot, group, range(slot, slot + 1), columns))
                 pairs[t] = (
                     None,
                     add_at(jnp.zeros((count, size, size), rows.dtype), indices[t][:, slot], rows),
                 )
                 slots[t], indices[t] = (group,), jnp.arange(count, dtype=np.int32)[:, None]
+        runs = tuple(own * (k is None) for own, k in zip(layout.runs, self.summed, strict=False))
         return BlockMatrix(
-            Layout(layout.shapes, tuple(slots), tuple(indices), shared=layout.shared),
+            Layout(layout.shapes, tuple(slots), tuple(indices), None, layout.shared, runs),
             *zip(*pairs, strict=True),
         )
 

@@ -1,18 +1,19 @@
-"""Nodes and factors that come and go, and the incremental solver that follows them."""
+"""The incremental solver, which follows the tables of `store`. It compiles nothing for a graph's
+size or shape: its functions are tapes of one row, and its factorisation is the kernel's."""
 
-from ._engine import Engine, FreeNodeError, NotFiniteError, UnsettledError, Work
-from ._factors import FactorTable, FactorTables
-from ._nodes import NodeTable, NodeType, on_host
+from ._batch import Minimized
+from ._engine import Engine, FreeNodeError, UnsettledError, Work
+from ._initial import Initializer
+from ._model import Model, NotFiniteError, at_rest
 
 __all__ = [
     "Engine",
-    "FactorTable",
-    "FactorTables",
     "FreeNodeError",
-    "NodeTable",
-    "NodeType",
+    "Initializer",
+    "Minimized",
+    "Model",
     "NotFiniteError",
     "UnsettledError",
     "Work",
-    "on_host",
+    "at_rest",
 ]

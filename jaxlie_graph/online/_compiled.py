@@ -7,6 +7,7 @@ This is the only file of the package that knows what `system` makes of a factor.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -16,18 +17,18 @@ from jax import Array
 
 from .. import native
 from ..arrays import PyTree, short_sum, to_jax
-from ..graph import whitener_of
+from ..graph import FactorKind, kind_of, whitener_of
 from ..groups import LieGroup, retract
 from ..rows import map_rows, on_host
+from ..store import FactorTable, NodeType, RowLayout
 from ..system import Graph, Row, bind, whitened_error_and_jacobian
-from ._factors import FactorTable
-from ._layout import Layout
-from ._nodes import NodeType
 
 # A call has a fixed cost, about that of computing this many numbers; small rows come in buckets.
 _NUMBERS_A_CALL, _MOST_ROWS = 4096, 64
-# The columns of a linearised row. The whitened error follows, then its Jacobian, row by row.
-WEIGHT, MISMATCH, ERROR = 0, 1, 2
+# The columns of a linearised row. The whitened error follows, then its Jacobian, row by row. Then
+# for a sensor of directions, its position at the linearisation point and at the estimate, and the
+# depth of its point. The cost at the estimate is last.
+WEIGHT, MISMATCH, ERROR, DEPTH, COST = 0, 1, 2, -2, -1
 
 
 def flat(state: PyTree) -> Array:
@@ -99,20 +100,37 @@ def reader(kind: NodeType) -> Callable[[np.ndarray], PyTree]:
     return jax.jit(functools.partial(estimate, kind))
 
 
-def _linearize(row: Row, origins: Sequence[PyTree], step: Array) -> Array:
+def named_parts(kind: FactorKind, variables: Sequence[Any], data: Sequence[Any]) -> SimpleNamespace:
+    given = *zip(kind.variables, variables, strict=True), *zip(kind.data, data, strict=False)
+    return SimpleNamespace(**dict.fromkeys(kind.data) | dict(given))
+
+
+def _linearize(row: Row, kind: FactorKind | None, origins: Sequence[PyTree], step: Array) -> Array:
     """The Jacobian is at the origins; the loss's weight is at the estimates, a step from them."""
     error, jacobian = whitened_error_and_jacobian(row, origins)
-    actual, weight = row.whitened_error(retract(origins, step)), jnp.ones((), step.dtype)
+    actual = row.whitened_error(estimates := retract(origins, step))
+    doubled_cost, weight = jnp.sum(actual * actual), jnp.ones((), step.dtype)
     if row.loss is not None:
-        weight = jnp.maximum(jax.grad(row.loss)(jnp.sum(actual * actual), row.scale), 0.0)
+        doubled_cost, slope = jax.value_and_grad(row.loss)(doubled_cost, row.scale)
+        weight = jnp.maximum(slope, 0.0)
     missed = actual - error - short_sum(jnp.where(step == 0, 0.0, jacobian * step), -1)
-    mismatch = weight * jnp.sum(missed * missed)
-    return jnp.concatenate([weight[None], mismatch[None], error, jacobian.ravel()])
+    columns = [weight[None], (weight * jnp.sum(missed * missed))[None], error, jacobian.ravel()]
+    if kind is not None and kind.perspective is not None and hasattr(origins[1], "ndim"):
+        before, after = (
+            kind.perspective(named_parts(kind, x, row.arguments)) for x in (origins, estimates)
+        )
+        columns += [before[0], after[0], before[1][None]] if before and after else []
+    return jnp.concatenate([*columns, 0.5 * doubled_cost[None]])
 
 
 @functools.lru_cache(maxsize=256)
 def _programs(
-    structure: Any, layout: Layout, types: tuple[NodeType, ...], dtype: np.dtype, kernel: bool
+    structure: Any,
+    factor_kind: FactorKind | None,
+    layout: RowLayout,
+    types: tuple[NodeType, ...],
+    dtype: np.dtype,
+    kernel: bool,
 ) -> tuple[Callable[..., Array], Any]:
     """For XLA, and if a row is all that it reads, for the host. Tables and graphs share them."""
 
@@ -130,7 +148,7 @@ def _programs(
             point = numbers[start : (start := start + kind.width + kind.tangent_size)]
             origins.append(kind.layout.read(point, dtype=point.dtype))
             steps.append(point[kind.width :])
-        return _linearize(row, origins, jnp.concatenate(steps))
+        return _linearize(row, factor_kind, origins, jnp.concatenate(steps))
 
     @jax.jit
     def linearize(constants: list[Array], numbers: Array, integers: Array | None = None) -> Array:
@@ -156,13 +174,15 @@ class Linearizer:
             dataclasses.replace(common, by_variable=by_variable)
         )
         kernel = native.is_available()
-        program, self._on_host = _programs(structure, table.layout, table.types, dtype, kernel)
+        shapes = table.layout, table.types, dtype
+        program, self._on_host = _programs(structure, kind_of(table.example), *shapes, kernel)
         # A copy, since the user may go on to write to an array that the function captured.
         self._run, self._dtype = functools.partial(program, to_jax(constants)), dtype
         self.sizes = np.array([kind.tangent_size for kind in table.types], np.int64)
         self.one_type = len(set(table.types)) == 1
         self.height, self.robust = term.error_size, table.example.loss is not None
-        self._bucket = _bucket(ERROR + self.height * (1 + int(self.sizes.sum())))
+        self._end = ERROR + self.height * (1 + int(self.sizes.sum()))  # of the Jacobian
+        self._bucket = _bucket(self._end)
 
     def __call__(
         self, table: FactorTable, rows: np.ndarray, points: list[np.ndarray]
@@ -177,7 +197,24 @@ class Linearizer:
             given.append(padded(table.integers[rows], self._bucket, whole))
         return np.asarray(in_buckets(self._run, self._bucket, *given)[: len(rows)], np.float64)
 
+    def errors(self, linearized: np.ndarray) -> np.ndarray:
+        return linearized[:, ERROR : ERROR + self.height]
+
+    def jacobians(self, linearized: np.ndarray) -> np.ndarray:
+        return linearized[:, ERROR + self.height : self._end].reshape(
+            len(linearized), self.height, -1
+        )
+
+    def sees_directions(self, linearized: np.ndarray) -> bool:
+        """Whether the rows say where their sensor is. Their second node is then a plain point."""
+        return linearized.shape[1] > self._end + 1
+
+    def sensors(self, linearized: np.ndarray) -> list[np.ndarray]:
+        """Their positions at the linearisation points, and at the estimates."""
+        return np.split(linearized[:, self._end : DEPTH], 2, axis=1)
+
     def without(self, linearized: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Linearised rows with zeros in the Jacobian's columns for some nodes (rows, k)."""
         unused = np.tile(np.repeat(nodes, self.sizes, axis=1), self.height)
-        return np.where(np.pad(unused, [(0, 0), (ERROR + self.height, 0)]), 0.0, linearized)
+        beside = ERROR + self.height, linearized.shape[1] - self._end
+        return np.where(np.pad(unused, [(0, 0), beside]), 0.0, linearized)

@@ -7,13 +7,14 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ._tree import Limits, Solved
+from ._tree import Limits, Reduced, Solved
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURES = {
     "new": (_POINTER, []),
     "delete": (None, [_POINTER]),
     "put": (_INT, [_POINTER, _INT, *[_POINTER] * 3, *[_INT] * 3, _POINTER, _INT, ctypes.c_double]),
+    "put_dense": (_INT, [_POINTER, _INT, _POINTER, _POINTER, _INT, _POINTER, _POINTER, _INT, _INT]),
     "drop": (_INT, [_POINTER, _INT, _POINTER]),
     "reset": (_INT, [_POINTER, _INT, _POINTER, _INT]),
     "read": (None, [_POINTER, _INT, _POINTER, _INT, _POINTER]),
@@ -21,6 +22,10 @@ _SIGNATURES = {
     "found": (None, [_POINTER] * 2),
     "commit": (None, [_POINTER]),
     "rollback": (_INT, [_POINTER]),
+    "diagonal_blocks": (None, [_POINTER, _INT, _POINTER, _INT, _POINTER]),
+    "covariances": (_INT, [_POINTER, _INT, _POINTER, _POINTER, _INT, _POINTER]),
+    "reduce": (_INT, [_POINTER, _POINTER, _INT, *[_POINTER] * 5]),
+    "carry": (_INT, [_POINTER, _POINTER, _INT, _POINTER]),
 }
 _OUT_OF_MEMORY = -2
 _NONE = np.zeros(0, np.int64)
@@ -70,6 +75,21 @@ class NativeTree:
         numbers = height, robust, rows.tobytes(), rows.shape[1], limits.reweight
         _checked(self._call.put(self._tree, *names, *numbers))
 
+    def put_dense(
+        self,
+        handle: int,
+        variables: np.ndarray,
+        sizes: np.ndarray,
+        hessian: np.ndarray | None,
+        gradient: np.ndarray,
+        anchors: bool = False,
+        is_linear: bool = True,
+    ) -> None:
+        hessian = None if hessian is None else np.ascontiguousarray(hessian, np.float64)
+        names = handle, variables.tobytes(), sizes.tobytes(), len(sizes)
+        numbers = None if hessian is None else hessian.ctypes.data, gradient.tobytes()
+        _checked(self._call.put_dense(self._tree, *names, *numbers, anchors, is_linear))
+
     def drop(self, handles: np.ndarray) -> None:
         _checked(self._call.drop(self._tree, len(handles), handles.tobytes()))
 
@@ -96,6 +116,30 @@ class NativeTree:
 
     def rollback(self) -> None:
         _checked(self._call.rollback(self._tree))
+
+    def diagonal_blocks(self, variables: np.ndarray, size: int) -> np.ndarray:
+        blocks = np.empty((len(variables), size, size))
+        asked = len(variables), variables.tobytes(), size
+        self._call.diagonal_blocks(self._tree, *asked, blocks.ctypes.data)
+        return blocks
+
+    def covariances(self, variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+        side = sum(sizes.tolist())
+        found = np.empty(len(variables) * side * side + 1)
+        asked = len(variables), variables.tobytes(), sizes.tobytes(), len(sizes)
+        _checked(self._call.covariances(self._tree, *asked, found.ctypes.data))
+        return found[:-1].reshape(-1, side, side), float(found[-1])
+
+    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
+        n = int(sizes.sum())
+        *arrays, scalars = found = np.empty((n, n)), np.empty(n), np.empty(n), np.empty(4)
+        asked = sizes.tobytes(), len(sizes), _packed(limits)
+        _checked(self._call.reduce(self._tree, *asked, *(x.ctypes.data for x in found)))
+        return Reduced._make([*arrays, *scalars.tolist()])
+
+    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        columns = motions.shape[1]
+        _checked(self._call.carry(self._tree, first_rows.tobytes(), columns, motions.ctypes.data))
 
     def _found(self, count: int) -> np.ndarray:
         if not count:

@@ -14,6 +14,8 @@ class Limits(NamedTuple):
     """Those with an entry above this are then moved too, so that it happens less often."""
     spread: float
     """A change in a step, in standard deviations, that is too small to pass on to other nodes."""
+    damping: float = 0.0
+    """Marquardt's: this share of its diagonal is added to the part that is factored again."""
     review: float = 0.5
     """A factor is evaluated again once its error has changed by so many standard deviations."""
     robust_review: float = 0.05
@@ -31,6 +33,18 @@ class Solved(NamedTuple):
     eliminated: int  # how many variables
     far: np.ndarray  # variables that should get new linearisation points
     review: np.ndarray  # ascending handles of factors that should be evaluated again
+
+
+class Reduced(NamedTuple):
+    """The cost as a quadratic in the kept variables' steps, at the best steps of the others."""
+
+    information: np.ndarray  # the Schur complement
+    gradient: np.ndarray
+    diagonal: np.ndarray  # of JᵀJ, before anything was taken from it
+    explained: float  # the cost that the others' steps remove
+    log_determinant: float  # of their part of JᵀJ; −∞ if a direction is free
+    unknowns: float  # how many scalars they have
+    is_anchored: float  # whether the kept variables are tied to a prior or a fixed variable
 
 
 class Tree(Protocol):
@@ -51,6 +65,21 @@ class Tree(Protocol):
     ) -> None:
         """Add or replace factors on variables (n, k) of these sizes, from linearised rows."""
 
+    def put_dense(
+        self,
+        handle: int,
+        variables: np.ndarray,
+        sizes: np.ndarray,
+        hessian: np.ndarray | None,
+        gradient: np.ndarray,
+        anchors: bool = False,
+        is_linear: bool = True,
+    ) -> None:
+        """Add or replace the cost gᵀx + ½ xᵀHx of these steps. With no H, it keeps its last one.
+
+        It `anchors` if it stands for a prior. One that `is_linear` is never up for review.
+        """
+
     def drop(self, handles: np.ndarray) -> None:
         """Remove factors. Handles that were never put are passed over."""
 
@@ -68,3 +97,22 @@ class Tree(Protocol):
 
     def rollback(self) -> None:
         """Restore the steps. The factors stay as they were last put."""
+
+    def diagonal_blocks(self, variables: np.ndarray, size: int) -> np.ndarray:
+        """(n, size, size) of JᵀJ, from the factors as they were last put."""
+
+    def covariances(self, variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+        """A joint covariance for each row of variables (n, k), as of the last solve.
+
+        Also the largest variance times its entry of JᵀJ, which is the factor by which rounding
+        grows. It is infinite if a variable was not solved for.
+        """
+
+    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
+        """In place of a first solve, eliminate all variables but the first, of these sizes."""
+
+    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        """After `reduce`, fill in the cheapest motions of the others that go with the kept ones'.
+
+        Each column is one motion. A variable's rows start at its entry of `first_rows`.
+        """

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..graph import label_components
+from ..store import with_room
 from ._compiled import ERROR, WEIGHT
-from ._layout import with_room
-from ._tree import Limits, Solved
+from ._tree import Limits, Reduced, Solved
 
 _NONE = np.zeros(0, np.int64)
 
@@ -35,7 +35,8 @@ class _Block:
 
     @property
     def jacobians(self) -> np.ndarray:
-        return self.rows[:, ERROR + self.height :].reshape(-1, self.height, self.sizes.sum())
+        start, width = ERROR + self.height, self.sizes.sum()
+        return self.rows[:, start : start + self.height * width].reshape(-1, self.height, width)
 
     def gather(self, table: np.ndarray) -> np.ndarray:
         """The entries of a table (variables, size) for each column of the Jacobians."""
@@ -45,9 +46,30 @@ class _Block:
         return np.einsum("nij,nj->ni", self.jacobians, self.gather(steps))
 
 
+@dataclasses.dataclass
+class _Dense:
+    variables: np.ndarray
+    sizes: np.ndarray
+    hessian: np.ndarray
+    gradient: np.ndarray
+    anchors: bool
+    is_linear: bool
+    seen: np.ndarray  # the steps, when it was last evaluated
+
+    def gather(self, table: np.ndarray) -> np.ndarray:
+        return table[self.variables][np.arange(table.shape[1]) < self.sizes[:, None]]
+
+    def change(self, steps: np.ndarray) -> float:
+        """Since it was last evaluated, in standard deviations."""
+        moved = self.gather(steps) - self.seen
+        return 0.0 if self.is_linear else float(np.sqrt(abs(moved @ self.hessian @ moved)))
+
+
 class WholeTree:
     def __init__(self) -> None:
         self._blocks: dict[Any, _Block] = {}
+        self._dense: dict[int, _Dense] = {}
+        self._factored: Any = None  # what the last `solve` or `reduce` leaves for later questions
         self._steps, self._saved = np.zeros((0, 0)), np.zeros((0, 0))
         self._fixed = np.zeros(0, bool)
 
@@ -69,13 +91,31 @@ class WholeTree:
     ) -> None:
         self._make_room(variables, int(sizes.max()))
         self.drop(handles)
+        rows = rows[:, : ERROR + height * (1 + sizes.sum())]
         block = _Block(sizes, height, robust, handles, variables, rows, _NONE)
         block.seen = block.predicted(self._steps)
         held = self._blocks.setdefault((sizes.tobytes(), height, robust), block)
         if held is not block:
             held.extend(block)
 
+    def put_dense(
+        self,
+        handle: int,
+        variables: np.ndarray,
+        sizes: np.ndarray,
+        hessian: np.ndarray | None,
+        gradient: np.ndarray,
+        anchors: bool = False,
+        is_linear: bool = True,
+    ) -> None:
+        self._make_room(variables, int(sizes.max()))
+        hessian = self._dense[handle].hessian if hessian is None else hessian
+        dense = _Dense(variables, sizes, hessian, gradient, anchors, is_linear, _NONE)
+        dense.seen, self._dense[handle] = dense.gather(self._steps), dense
+
     def drop(self, handles: np.ndarray) -> None:
+        for handle in self._dense.keys() & handles.tolist() if self._dense else ():
+            del self._dense[handle]
         for block in self._blocks.values():
             block.keep(~np.isin(block.handles, handles))
         self._blocks = {key: block for key, block in self._blocks.items() if len(block.handles)}
@@ -86,28 +126,42 @@ class WholeTree:
         if fixed is not None:
             self._fixed[variables] = fixed
         on = [b.handles[np.isin(b.variables, variables).any(1)] for b in self._blocks.values()]
-        return np.sort(np.concatenate([_NONE, *on]))
+        dense = [k for k, x in self._dense.items() if np.isin(x.variables, variables).any()]
+        return np.sort(np.concatenate([np.array(dense, np.int64), *on]))
 
     def steps(self, variables: np.ndarray, size: int) -> np.ndarray:
         self._make_room(variables, size)
         return self._steps[variables, :size]
 
-    def solve(self, limits: Limits) -> Solved:
+    def _unknown(self) -> np.ndarray:
+        """Booleans (variables, size)."""
         unknown = np.zeros(self._steps.shape, bool)
         for block in self._blocks.values():
             for column, size in zip(block.variables.T, block.sizes, strict=True):
-                unknown[column[~self._fixed[column]], :size] = True
+                unknown[column, :size] = True
+        for dense in self._dense.values():
+            unknown[dense.variables] = np.arange(unknown.shape[1]) < dense.sizes[:, None]
+        return unknown & ~self._fixed[:, None]
+
+    def solve(self, limits: Limits) -> Solved:
+        from scipy import sparse
+
+        unknown, self._factored = self._unknown(), None
         owner = np.nonzero(unknown)[0]
         if not len(owner):
             return Solved(None, 0, _NONE, _NONE)
-        floor = np.where(self._anchored()[owner], limits.pivot, limits.loose_pivot)
-        steps, free = _least_squares(*self._system(unknown), floor)
+        is_firm = self._anchored()[owner] | bool(limits.damping)
+        hessian, gradient = self._system(unknown)
+        damped = hessian + sparse.diags_array(limits.damping * hessian.diagonal())
+        lu, free = _factor(damped, np.where(is_firm, limits.pivot, limits.loose_pivot))
         if free is not None:
             return Solved(int(owner[free]), 0, _NONE, _NONE)
-        self._steps[unknown] = steps
+        self._steps[unknown] = lu.solve(-gradient)
+        self._factored = lu, _numbered(unknown), hessian.diagonal()
         length = np.where(unknown, np.abs(self._steps), 0).max(axis=1)
         far = np.flatnonzero(length > limits.near) if length.max() > limits.far else _NONE
-        review = []
+        changed = [k for k, x in self._dense.items() if x.change(self._steps) > limits.review]
+        review = [np.array(changed, np.int64)]
         for block in self._blocks.values():
             change = np.linalg.norm(block.predicted(self._steps) - block.seen, axis=1)
             limit = limits.robust_review if block.robust else limits.review
@@ -115,32 +169,43 @@ class WholeTree:
         return Solved(None, int(unknown.any(axis=1).sum()), far, np.sort(np.concatenate(review)))
 
     def _anchored(self) -> np.ndarray:
-        """Whether each variable's component has a factor on one free variable alone."""
+        """Whether each variable's component has a prior, or a factor on one free variable alone."""
         pairs, held = [np.zeros((2, 0), np.int64)], [_NONE]
         for block in self._blocks.values():
             free = ~self._fixed[block.variables]
             first = block.variables[np.arange(len(free)), free.argmax(axis=1)]
             pairs.append(np.stack([np.repeat(first, free.sum(axis=1)), block.variables[free]]))
             held.append(first[free.sum(axis=1) == 1])
+        for dense in self._dense.values():
+            moving = dense.variables[~self._fixed[dense.variables]]
+            pairs.append(np.stack([moving[:-1], moving[1:]]))
+            held.append(moving if dense.anchors or len(moving) < len(dense.variables) else _NONE)
         label = label_components(len(self._fixed), *np.hstack(pairs))
         return np.isin(label, label[np.concatenate(held)])
 
     def _system(self, unknown: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The weighted Jacobian over the unknowns, and the weighted errors."""
+        """The Hessian and the gradient over the unknowns."""
         from scipy import sparse
 
-        columns = np.full(unknown.shape, -1)
-        columns[unknown] = np.arange(count := int(unknown.sum()))
-        jacobians, errors = [], []
+        columns, count = _numbered(unknown), int(unknown.sum())
+
+        def spread(entries: np.ndarray, column: np.ndarray) -> Any:
+            live = column >= 0
+            where = np.nonzero(live)[0], column[live]
+            return sparse.csr_array((entries[live], where), (len(entries), count))
+
+        hessian, gradient = sparse.csr_array((count, count)), np.zeros(count)
         for block in self._blocks.values():
             root = np.sqrt(block.rows[:, WEIGHT, None])
             entries = (root[..., None] * block.jacobians).reshape(-1, block.sizes.sum())
-            column = np.repeat(block.gather(columns), block.height, axis=0)
-            live = column >= 0
-            where = np.nonzero(live)[0], column[live]
-            jacobians.append(sparse.csr_array((entries[live], where), (len(entries), count)))
-            errors.append((root * block.rows[:, ERROR : ERROR + block.height]).ravel())
-        return sparse.vstack(jacobians), np.concatenate(errors)
+            jacobian = spread(entries, np.repeat(block.gather(columns), block.height, axis=0))
+            hessian += jacobian.T @ jacobian
+            gradient += jacobian.T @ (root * block.rows[:, ERROR : ERROR + block.height]).ravel()
+        for dense in self._dense.values():
+            choice = spread(np.ones((len(dense.gradient), 1)), dense.gather(columns)[:, None])
+            hessian += choice.T @ sparse.csr_array(dense.hessian) @ choice
+            gradient += choice.T @ dense.gradient
+        return hessian, gradient
 
     def commit(self) -> None:
         self._saved = self._steps.copy()
@@ -149,26 +214,85 @@ class WholeTree:
         self._steps[:] = 0
         self._steps[: len(self._saved), : self._saved.shape[1]] = self._saved
 
+    def diagonal_blocks(self, variables: np.ndarray, size: int) -> np.ndarray:
+        asked = np.zeros(self._steps.shape, bool)
+        asked[variables, :size] = True
+        rows = _numbered(asked)[variables, :size]
+        down, across = np.broadcast_arrays(rows[:, :, None], rows[:, None])
+        return self._system(asked)[0][down.ravel(), across.ravel()].reshape(down.shape)
 
-def _least_squares(
-    jacobian: Any, errors: np.ndarray, floor: np.ndarray
-) -> tuple[np.ndarray, int | None]:
-    """The steps; or an unknown whose pivot is below its floor, as a share of its diagonal."""
-    from scipy import sparse
+    def covariances(self, variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+        if self._factored is None or variables.max() >= len(self._factored[1]):
+            return _NONE, np.inf
+        lu, columns, diagonal = self._factored
+        if sizes.max() > columns.shape[1]:
+            return _NONE, np.inf
+        entries = columns[variables][:, np.arange(columns.shape[1]) < sizes[:, None]]
+        if ((entries < 0) & ~np.repeat(self._fixed[variables], sizes, axis=1)).any():
+            return _NONE, np.inf
+        units = (np.arange(len(diagonal))[:, None] == row for row in entries)
+        found = np.stack([unit.T @ lu.solve(unit.astype(float)) for unit in units])
+        return found, float((found.diagonal(0, 1, 2) * diagonal[entries]).max())
+
+    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
+        self._make_room(np.arange(len(sizes)), int(sizes.max()))
+        unknown, n = self._unknown(), int(sizes.sum())
+        unknown[: len(sizes)] = np.arange(unknown.shape[1]) < sizes[:, None]
+        hessian, gradient = self._system(unknown)
+        columns = np.c_[hessian[n:, :n].toarray(), gradient[n:]]
+        solved, log_determinant = _semidefinite_solve(hessian[n:, n:], columns, limits.pivot)
+        taken = columns.T @ solved
+        self._factored = unknown, -solved[:, :n]
+        left = hessian[:n, :n].toarray() - taken[:n, :n]
+        arrays = (left + left.T) / 2, gradient[:n] - taken[:n, n], hessian.diagonal()[:n]
+        is_anchored = self._anchored()[: len(sizes)].any()
+        return Reduced(*arrays, taken[n, n] / 2, log_determinant, len(solved), is_anchored)
+
+    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        unknown, following = self._factored
+        variables, axes = np.nonzero(unknown)
+        kept, others = np.split(first_rows[variables] + axes, [following.shape[1]])
+        motions[others] = following @ motions[kept]
+
+
+def _numbered(unknown: np.ndarray) -> np.ndarray:
+    """Each unknown's column, and −1 elsewhere."""
+    return np.where(unknown, np.cumsum(unknown).reshape(unknown.shape) - 1, -1)
+
+
+def _lu(matrix: Any) -> Any:
     from scipy.sparse.linalg import splu
 
-    def factor(matrix: Any) -> Any:
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
-    hessian = jacobian.T @ jacobian
+
+def _factor(hessian: Any, floor: Any) -> tuple[Any, int | None]:
+    """Its factor; or an unknown whose pivot is below its floor, as a share of its diagonal."""
+    from scipy import sparse
+
     diagonal = hessian.diagonal()
-    if not diagonal.all():
-        return _NONE, int(diagonal.argmin())
+    if not (diagonal > 0).all():
+        return None, int(diagonal.argmin())
     try:
-        lu, singular = factor(hessian), False
+        lu, singular = _lu(hessian), False
     except RuntimeError:  # SuperLU does not say which pivot was zero, so make it merely small
-        lu, singular = factor(hessian + sparse.diags_array(floor * diagonal)), True
+        lu, singular = _lu(hessian + sparse.diags_array(floor * diagonal)), True
     margin = lu.U.diagonal()[lu.perm_c] / (floor * diagonal)
-    if singular or not margin.min() > 1:
-        return _NONE, int(margin.argmin())
-    return lu.solve(-(jacobian.T @ errors)), None
+    return (None, int(margin.argmin())) if singular or not margin.min() > 1 else (lu, None)
+
+
+def _semidefinite_solve(
+    hessian: Any, columns: np.ndarray, floor: float
+) -> tuple[np.ndarray, float]:
+    """Some solution for each column, and the log-determinant."""
+    from scipy import sparse
+
+    if not len(columns):
+        return columns, 0.0
+    lu, free = _factor(hessian, floor)
+    if free is None:
+        return lu.solve(columns), float(np.log(lu.U.diagonal()).sum())
+    diagonal = hessian.diagonal()
+    lu = _lu(hessian + sparse.diags_array(np.where(diagonal > 0, floor * diagonal, 1.0)))
+    damped = lu.solve(columns)
+    return damped + lu.solve(columns - hessian @ damped), -np.inf

@@ -22,7 +22,7 @@ from ._freedom import (
     rows_of_unknowns,
     too_few_digits,
 )
-from ._gaussian import BELIEF, log_scale_of
+from ._gaussian import BELIEF, fields_of
 from ._request import sparse_solver
 
 _HALF_LOG_TAU = 0.5 * math.log(math.tau)
@@ -36,7 +36,7 @@ def log_normalizer(system: System) -> Array:
     def of(term: Term) -> Array:
         row, size = term.row, term.error_size
         if term.kind is BELIEF:
-            each = log_scale_of(row.arguments[0])
+            each = fields_of(row.arguments[0]).log_scale
         elif row.noise is None:
             each = jnp.asarray(-size * _HALF_LOG_TAU)
         else:

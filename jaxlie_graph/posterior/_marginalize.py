@@ -1,23 +1,23 @@
-"""Summing variables out of a graph, in square-root form.
+"""Marginalising variables of a graph, in square-root form.
 
-J's columns for the kept variables, and the errors, are projected off the columns of the others.
-What is left is triangularised as it stands. Squaring it first would halve its digits, and turn
-the exact zeros of a free gauge into noise.
+J's columns for the kept variables, and the errors, are projected off the columns of the others: by
+a sparse solve, or where those are few, by Gram-Schmidt.
 """
 
 import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree, cast, is_traced, matmul, matvec, namespace
+from ..arrays import PyTree, add_row_axis, cast, is_traced, namespace
 from ..graph import (
+    Indices,
     Rows,
     Values,
     Var,
@@ -27,17 +27,24 @@ from ..graph import (
     require_least_squares,
     with_fixed,
 )
-from ..groups import given_type
-from ..linear import BlockMatrix, ConjugateGradient, SparseCholesky, solve_semidefinite
-from ..rows import only_columns, times, transposed_times
-from ..system import Graph, System, lower
-from ._chart import chart_jacobian, choose_frames
+from ..groups import as_own, as_type, given_type
+from ..linear import (
+    BlockMatrix,
+    ConjugateGradient,
+    SparseCholesky,
+    as_index,
+    may_use_kernel,
+    solve_semidefinite,
+)
+from ..rows import dense, map_rows, only_columns, times, transposed_times
+from ..system import Expansion, Graph, Lowered, System, Term, lower
 from ._evidence import log_normalizer, log_volume
-from ._gaussian import Gaussian, single_rows, with_origin_as
+from ._gaussian import Gaussian, fields_of, in_runs
 from ._request import checked_rows, entries_of, sparse_solver
+from ._square_root import Columns, belief_of, without_first
 
-# A column that has shrunk to this share of the numbers that it was summed from is only rounding.
-_NEGLIGIBLE = {np.dtype(np.float32): 4e-6, np.dtype(np.float64): 1e-10}
+# Up to so many operations, Gram-Schmidt is written out as one row of a tape.
+_MOST_TAPED = 40_000
 
 
 def _projected(
@@ -59,29 +66,11 @@ def _projected(
     return layout.join(left), jnp.linalg.norm(lax.stop_gradient(summands))
 
 
-def _triangularized(columns: Array, floors: Array) -> tuple[Array, Array]:
-    """[R | d] and the squared error left, by Gram-Schmidt on columns whose last is the error.
-
-    Pivoting leaves a row of zeros for each direction that is below the floors.
-    """
-
-    def clearance(columns: Array) -> Array:
-        return jnp.linalg.norm(lax.stop_gradient(columns[:-1]), axis=1) / jnp.where(
-            floors > 0, floors, 1.0
-        )
-
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        clear = clearance(rest)
-        pivot, usable = rest[jnp.argmax(clear)], clear.max() > 1
-        unit = jnp.where(
-            usable, pivot * lax.rsqrt(jnp.where(usable, jnp.sum(pivot * pivot), 1.0)), 0.0
-        )
-        row = jnp.sum(rest * unit[None], axis=1)
-        return rest - row[:, None] * unit[None], row
-
-    is_noise = jnp.append(clearance(columns) <= 1, False)
-    rest, rows = lax.scan(eliminate, jnp.where(is_noise[:, None], 0.0, columns), length=len(floors))
-    return rows, jnp.sum(rest[-1] * rest[-1])
+def _extra_cost(system: System, expansion: Expansion) -> Any:
+    """A robust loss costs more than its reweighted errors do."""
+    if all(term.row.loss is None for term in system.terms):
+        return np.zeros((), expansion.cost.dtype)
+    return expansion.cost - 0.5 * jnp.sum(jnp.square(system.layout.join(expansion.errors)))
 
 
 @jax.jit
@@ -106,22 +95,102 @@ def _summed_out(
         given, list(map(jnp.abs, given))
     )
 
-    frames = choose_frames(origin, matmul(columns[:-1], columns[:-1].T))
-    to_steps = jnp.linalg.inv(chart_jacobian(origin, frames))
-    columns = jnp.concatenate([matmul(to_steps.T, columns[:-1]), columns[-1:]])
-    floors = _NEGLIGIBLE[dtype] * matvec(jnp.abs(lax.stop_gradient(to_steps.T)), sizes[:-1])
-    rows, unexplained = _triangularized(columns, floors)
-
-    # A robust loss costs more than its reweighted errors do.
-    if any(term.row.loss is not None for term in whole.terms):
-        unexplained += 2.0 * expansion.cost - jnp.sum(jnp.square(layout.join(expansion.errors)))
-    floor = jnp.where(
-        unexplained <= 0, 0.0, jnp.sqrt(jnp.where(unexplained <= 0, 1.0, unexplained))
-    )
     log_scale = log_normalizer(whole) + log_volume(held.executors, eliminated, unknowns)
-    # A projection that failed must not pass for a direction that is free.
-    offset = jnp.where(jnp.isfinite(columns).all(), jnp.append(rows[:, -1], floor), jnp.nan)
-    return Gaussian(origin, frames, rows[:, :-1], offset, log_scale.astype(dtype))
+    left = Columns(columns, sizes[:-1], log_scale.astype(dtype), jnp.zeros((), dtype))
+    return belief_of(left, origin, _extra_cost(whole, expansion))
+
+
+class _Placing(NamedTuple):
+    """Where the terms' columns go, in a dense matrix whose first unknowns are the doomed ones."""
+
+    doomed: int
+    size: int
+    known: tuple[Indices | None, ...]  # for each term (rows, columns); None if that is traced
+
+
+@functools.lru_cache(maxsize=64)
+def _dense_belief(placing: _Placing) -> Callable[..., Gaussian]:
+    def of(
+        jacobians: Any, errors: Any, traced: Any, scalars: Any, origin: Any, retired: Any
+    ) -> Gaussian:
+        blocks, (log_scale, extra_cost) = [], scalars
+        for jacobian, error, known, other in zip(
+            jacobians, errors, placing.known, traced, strict=True
+        ):
+            columns, rows = other if known is None else known.array, np.arange(len(error))[:, None]
+            block = jnp.zeros((placing.size, *error.shape), error.dtype)
+            block = block.at[columns, rows].add(dense(jacobian).mT)
+            blocks.append(jnp.concatenate([block, error[None]]).reshape(placing.size + 1, -1))
+        left = without_first(jnp.concatenate(blocks, axis=1), placing.doomed)
+        left = left._replace(log_volume=left.log_volume + log_scale)
+        return belief_of(left, origin, extra_cost, retired)
+
+    return of
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _summed_out_densely(
+    placing: _Placing, system: System, values: Values, traced: Any, origin: Any, retired: Any
+) -> Gaussian:
+    expansion, find = system.expand(values), _dense_belief(placing)
+    scalars = log_normalizer(system).astype(expansion.cost.dtype), _extra_cost(system, expansion)
+    given = expansion.jacobians, expansion.errors, traced, scalars, origin, retired
+    if placing.size**2 * sum(error.size for error in expansion.errors) > _MOST_TAPED:
+        return jax.checkpoint(find, prevent_cse=False)(*given)
+    found = map_rows(find, *jax.tree.map(add_row_axis, given), native=system.kernel)
+    return jax.tree.map(lambda x: x[0], found)
+
+
+def marginalize_few(
+    graph: Graph, values: Values, keep: list[Rows], solver: Any, retired: Array | None = None
+) -> Gaussian:
+    """`marginalize` for a graph of which little else is left, with no plan and no padding.
+
+    `retired` marks entries of the kept variables, as for `belief_of`.
+    """
+    require_least_squares(graph, "marginalize")
+    lowered = lower(graph, values, ConjugateGradient(), pad=False)
+    system = dataclasses.replace(lowered.system, kernel=may_use_kernel(solver))
+    wanted = _checked_keep(graph, values, keep)
+    kept, count = _entries(lowered, wanted), int(lowered.pattern.offsets[-1])
+    doomed, column = np.setdiff1d(np.arange(count), kept), np.zeros(count + 1, np.int32)
+    column[np.r_[doomed, kept]] = np.arange(len(doomed) + len(kept))
+
+    def columns_of(term: Term) -> Any:
+        sizes = dict(zip(system.names, (size for _, size in system.shapes), strict=True))
+        slots = zip(term.variables, term.index.T, strict=True)
+        entries = [entries_of(lowered, Rows(name, index), sizes[name]) for name, index in slots]
+        xp = namespace(entries)
+        return xp.asarray(column)[xp.concatenate(entries, axis=1)]
+
+    columns = list(map(columns_of, system.terms))
+    known = tuple(Indices(x) if isinstance(x, np.ndarray) else None for x in columns)
+    traced = [None if isinstance(x, np.ndarray) else x for x in columns]
+    placing, origin = (
+        _Placing(len(doomed), len(doomed) + len(kept), known),
+        _origin(lowered, values, wanted),
+    )
+    belief = _summed_out_densely(placing, system, lowered.values, traced, as_own(origin), retired)
+    return _in_types_of(origin, belief)
+
+
+def _entries(lowered: Lowered, wanted: list[tuple[Rows, int]]) -> np.ndarray:
+    return np.concatenate([entries_of(lowered, rows, size).ravel() for rows, size in wanted])
+
+
+def _origin(lowered: Lowered, values: Values, wanted: list[tuple[Rows, int]]) -> tuple[PyTree, ...]:
+    def values_of(rows: Rows) -> PyTree:
+        batch = cast(checked_batch(rows.name, values[rows.name]), lowered.dtype)
+        index = as_index(tuple(rows.index.ravel().tolist()))
+        taken = jax.tree.map(lambda x: namespace(x).asarray(x)[index], batch)
+        return as_type(taken, given_type(values[rows.name]))
+
+    return in_runs(values_of(rows) for rows, _ in wanted)
+
+
+def _in_types_of(origin: tuple[PyTree, ...], belief: Gaussian) -> Gaussian:
+    found = fields_of(belief)
+    return Gaussian(*found._replace(origin=as_type(found.origin, given_type(origin))))
 
 
 def _checked_keep(graph: Graph, values: Values, keep: Any) -> list[tuple[Rows, int]]:
@@ -169,15 +238,9 @@ def marginalize(
     whole = lower(graph, values, ConjugateGradient())
     wanted, solver = _checked_keep(graph, values, keep), sparse_solver(linear_solver)
     held = lower(with_fixed(graph, [rows for rows, _ in wanted]), values, solver).system
-
-    def value_of(row: Rows) -> PyTree:
-        batch = cast(checked_batch(row.name, values[row.name]), whole.dtype)
-        return jax.tree.map(lambda x: namespace(x).asarray(x)[int(row.index), ...], batch)
-
-    singles = [row for rows, _ in wanted for row in single_rows(rows)]
-    origin = tuple(map(value_of, singles))
-    kept = np.concatenate([entries_of(whole, rows, size).ravel() for rows, size in wanted])
-    belief = _summed_out(
-        dataclasses.replace(whole.system, kernel=held.kernel), held, whole.values, origin, kept
+    system, origin = (
+        dataclasses.replace(whole.system, kernel=held.kernel),
+        _origin(whole, values, wanted),
     )
-    return with_origin_as(belief, [given_type(values[row.name]) for row in singles])
+    belief = _summed_out(system, held, whole.values, as_own(origin), _entries(whole, wanted))
+    return _in_types_of(origin, belief)

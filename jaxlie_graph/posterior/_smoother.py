@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..arrays import PyTree, as_tree, cast, to_jax
 from ..batching import choose
-from ..factors import measurement
+from ..factors import measurement, prior
 from ..graph import (
     Constraint,
     Energy,
@@ -22,54 +22,19 @@ from ..graph import (
     as_given,
     checked_batch,
     count_rows,
+    one_row,
 )
-from ..groups import as_own, as_type, same_type
+from ..groups import as_own, as_type, same_type, tangent_size
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver, solve
 from ..system import Graph
 from ._covariance import covariance
 from ._evidence import log_evidence
-from ._gaussian import Gaussian
-from ._marginalize import marginalize
-
-State = dict[str, PyTree]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Window:
-    """What a `FixedLagSmoother` carries from step to step: a pytree of fixed shape."""
-
-    states: Values
-    """For each name, `lag + 1` rows, the oldest first. Those after `newest_row` are unused."""
-    constants: Values
-    """The estimates of the variables that do not change with time."""
-    belief: Gaussian
-    """All that is no longer in the window, about its oldest state and the constants."""
-    steps: Array
-    """How many have been taken."""
-    converged: Array
-    """Whether the last step's solve did."""
-    _inputs: PyTree  # of the `lag` steps between the rows
-
-    @property
-    def newest_row(self) -> Array:
-        """The row of `states` that the last step added."""
-        return jnp.minimum(self.steps, count_rows(self.states) - 1)
-
-    @property
-    def newest(self) -> State:
-        """The filtered state."""
-        return _row(self.states, self.newest_row)
-
-    @property
-    def oldest(self) -> State:
-        """The state `lag` steps back, smoothed by all that came after it."""
-        return _row(self.states, 0)
-
-
-def _row(tree: PyTree, k: Any) -> PyTree:
-    return jax.tree.map(lambda x: jnp.asarray(x)[k], tree)
+from ._gaussian import Gaussian, fields_of
+from ._marginalize import marginalize_few
+from ._slots import LandmarkSlots, followed, no_tracks, where_slot
+from ._steps import factors_of_steps
+from ._window import State, Window, held_by, row_of
 
 
 def _from_row_on(first: Any, row: PyTree, batch: PyTree) -> PyTree:
@@ -96,22 +61,27 @@ class FixedLagSmoother:
     Attributes:
         factors: `factors(i, j, inputs)` lists one step's factors, where i and j are the rows of the
             states before and after it, as in `between(pose[i], pose[j], inputs["odometry"])`.
+            With `landmarks`, a fourth argument has the step's `Observations`.
         predict: `predict(state, inputs)` is the start for the next state. A state is a dict with
             one value for each variable that changes with time.
         lag: How many steps stay in the window.
         solver: For each step's solve; by default `LevenbergMarquardt()`.
+        landmarks: Slots for landmarks that come and go.
     """
 
-    factors: Callable[[int, int, PyTree], Sequence[Factor]]
+    factors: Callable[..., Sequence[Factor]]
     predict: Callable[[State, PyTree], State]
     lag: int
-    _: dataclasses.KW_ONLY
     solver: Solver | None = None
+    _: dataclasses.KW_ONLY
+    landmarks: LandmarkSlots | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lag, int | np.integer) or self.lag < 1:
             raise ValueError(f"lag must be an integer of at least 1, got {self.lag!r}")
         checked_solver(self.solver)
+        if not isinstance(self.landmarks, LandmarkSlots | None):
+            raise TypeError(f"landmarks must be jg.LandmarkSlots, got {self.landmarks!r}")
 
     @property
     def _linear_solver(self) -> SparseCholesky | None:
@@ -141,87 +111,158 @@ class FixedLagSmoother:
             raise ValueError(f"{min(both)!r} cannot be both a state and a constant")
         states = _repeated({name: measurement(x) for name, x in state.items()}, self.lag + 1)
         states, given = cast((states, given), jnp.result_type(*jax.tree.leaves((states, given))))
-        belief = self._belief(Graph(prior), states, given, 0)
-        inputs = _repeated(as_tree(like), self.lag)
-        return Window(states, to_jax(given), belief, jnp.int32(0), jnp.bool_(True), inputs)
+        held, tracks = as_tree(like), None
+        if self.landmarks is not None:
+            if self.landmarks.name in states | given:
+                raise ValueError(f"{self.landmarks.name!r} names the slots, and something else")
+            tracks, nothing = no_tracks(self.landmarks, row_of(states, 0), held)
+            held = held, nothing
+        shared = given | ({} if tracks is None else tracks.values)
+        belief = self._belief(Graph(prior), states, shared, 0)
+        start = jnp.int32(0), jnp.bool_(True), _repeated(held, self.lag), tracks
+        return Window(states, to_jax(given), belief, *start)
 
     def step(self, window: Window, inputs: PyTree) -> tuple[Window, State]:
         """Take in one step's inputs. It returns the new window and its newest state, for `scan`."""
-        inputs = as_tree(inputs)
-        predicted = self.predict(window.newest, inputs)
-        if not isinstance(predicted, dict) or predicted.keys() != window.states.keys():
-            raise TypeError(f"predict must return a dict with the entries {list(window.states)}")
-        for name, batch in window.states.items():
-            if same_type(as_own(predicted[name]), as_own(batch)):
-                predicted = predicted | {name: as_type(predicted[name], jax.tree.structure(batch))}
+        (held, tracks), inputs, retired = held_by(window), as_tree(inputs), None
+        _require_like(inputs, held if tracks is None else held[0])
+        predicted = self._predicted(window, inputs)
+        if self.landmarks is not None:
+            now = predicted, inputs, window.steps, self.lag
+            tracks, seen, retired = followed(self.landmarks, tracks, *now)
+            inputs = inputs, seen
         states = _from_row_on(window.steps + 1, predicted, window.states)
-        held = _from_row_on(window.steps, inputs, _inputs_of(window))
+        held = _from_row_on(window.steps, inputs, held)
 
-        oldest = Graph([self._prior(window), *self._factors_of(0, _row(held, 0))])
-        forgotten = self._belief(oldest, states, window.constants, 1)
+        # Once the window is full, its oldest step goes into the belief.
+        oldest = Graph([self._prior(window), *self._factors_of(0, row_of(held, 0))])
+        if self.landmarks is not None:
+            retired &= self._is_measured(window, oldest.factors[1:])
+        later = self._belief(oldest, states, window.constants | window.landmarks, 1, retired)
         shifted = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), (states, held))
         moved_on = (
             _from_row_on(self.lag, predicted, shifted[0]),
             _from_row_on(self.lag - 1, inputs, shifted[1]),
         )
         belief, (states, held) = choose(
-            window.steps >= self.lag, (forgotten, moved_on), (window.belief, (states, held))
+            window.steps >= self.lag, (later, moved_on), (window.belief, (states, held))
         )
+        if self.landmarks is not None:
+            belief = _with_new_origins(belief, seen.is_new, tracks.values[self.landmarks.name])
 
-        window = Window(states, window.constants, belief, window.steps + 1, window.converged, held)
-        solution = solve(self.graph(window), states | window.constants, self.solver)
-        states, constants = (
-            {name: solution.values[name] for name in part} for part in (states, window.constants)
+        steps = window.steps + 1
+        window = Window(states, window.constants, belief, steps, window.converged, held, tracks)
+        solution = solve(self.graph(window), window.values, self.solver)
+        states, constants, landmarks = (
+            {name: solution.values[name] for name in part}
+            for part in (states, window.constants, window.landmarks)
         )
-        window = Window(states, constants, belief, window.steps, solution.converged, held)
+        tracks = tracks and tracks._replace(values=landmarks)
+        window = Window(states, constants, belief, steps, solution.converged, held, tracks)
         return window, window.newest
 
+    def _predicted(self, window: Window, inputs: PyTree) -> State:
+        predicted = self.predict(window.newest, inputs)
+        if not isinstance(predicted, dict) or predicted.keys() != window.states.keys():
+            raise TypeError(f"predict must return a dict with the entries {list(window.states)}")
+        for name, batch in window.states.items():
+            if same_type(as_own(predicted[name]), as_own(batch)):
+                predicted = predicted | {name: as_type(predicted[name], jax.tree.structure(batch))}
+        return predicted
+
     def graph(self, window: Window) -> Graph:
-        """The problem over `window.states | window.constants`. Its cost is the whole run's."""
+        """The problem over `window.values`. Its cost is the whole run's."""
+        is_in_use = np.arange(self.lag, dtype=np.int32) < window.steps
+        factors = factors_of_steps(self._factors_of, held_by(window)[0], is_in_use, window.states)
+        for name, batch in window.landmarks.items():
+            # A density that integrates to one holds each idle slot, and so changes no result.
+            slots, is_idle = Var(name)[: count_rows(batch)], ~self._is_measured(window, factors)
+            factors.append(prior(slots, lax.stop_gradient(batch), mask=is_idle, name="empty slot"))
+        return Graph([self._prior(window), *factors])
 
-        def while_in_use(factor: Factor, k: int) -> Factor:
-            in_use = jnp.broadcast_to(k < window.steps, len(factor))
-            return factor.replace(mask=in_use if factor.mask is None else in_use & factor.mask)
-
-        steps = ((k, self._factors_of(k, _row(_inputs_of(window), k))) for k in range(self.lag))
-        return Graph([self._prior(window), *(while_in_use(f, k) for k, own in steps for f in own)])
-
-    def _factors_of(self, step: int, inputs: PyTree) -> list[Factor]:
-        found = list(self.factors(step, step + 1, inputs))
+    def _factors_of(self, step: int, held: PyTree) -> list[Factor]:
+        slots = self.landmarks
+        found = list(self.factors(step, step + 1, *([held] if slots is None else held)))
         if any(isinstance(factor, Constraint) for factor in found):
             raise ValueError(
                 "a smoother cannot respect constraints, since its belief cannot keep them"
             )
         if any(isinstance(factor, Energy) for factor in found):
             raise ValueError("a smoother's belief is of squared errors, and cannot keep an energy")
+        for k, factor in enumerate(found):
+            for rows in (v for v in factor.variables if slots and v.name == slots.name):
+                is_seen, mask = held[1].is_seen[rows.index], found[k].mask
+                found[k] = factor.replace(mask=is_seen if mask is None else is_seen & mask)
+        return found
+
+    @staticmethod
+    def _is_measured(window: Window, factors: Sequence[Factor]) -> Array:
+        """For each slot, whether the belief or one of these factors says anything of it."""
+        ((name, batch),) = window.landmarks.items()
+        count, root = count_rows(batch), fields_of(window.belief).root
+        columns = root[:, -count * tangent_size(one_row(as_own(batch))) :]
+        found = jnp.any(columns != 0, axis=0).reshape(count, -1).any(axis=1)
+        for factor in factors:
+            for rows in (v for v in factor.variables if v.name == name):
+                found = found.at[rows.index].max(factor.mask)
         return found
 
     def covariance(self, window: Window) -> Array:
         """Of the newest state and then the constants, as one matrix, each sorted by name."""
-        values = window.states | window.constants
-        asked = _kept(window.states, window.constants, window.newest_row)
-        return covariance(self.graph(window), values, asked, linear_solver=self._linear_solver)
+        asked = _kept(window.states, dict(sorted(window.constants.items())), window.newest_row)
+        return covariance(
+            self.graph(window), window.values, asked, linear_solver=self._linear_solver
+        )
 
     def log_evidence(self, window: Window) -> Array:
         """log p(all measurements so far); see `log_evidence`."""
-        values = window.states | window.constants
-        return log_evidence(self.graph(window), values, linear_solver=self._linear_solver)
+        return log_evidence(self.graph(window), window.values, linear_solver=self._linear_solver)
 
-    def _belief(self, graph: Graph, states: Values, constants: Values, row: int) -> Gaussian:
-        values = jax.tree.map(lambda x: x[:2], states) | constants
-        return marginalize(
-            graph, values, _kept(states, constants, row), linear_solver=self._linear_solver
-        )
+    def _belief(
+        self, graph: Graph, states: Values, shared: Values, row: int, retired: Array | None = None
+    ) -> Gaussian:
+        """About this row of the states, and the constants and the slots."""
+        values = jax.tree.map(lambda x: x[: row + 1], states) | shared
+        keep = _kept(states, self._in_order(shared), row)
+        if retired is not None:
+            sizes = [v.index.size * tangent_size(one_row(as_own(values[v.name]))) for v in keep]
+            retired = jnp.pad(jnp.repeat(retired, sizes[-1] // len(retired)), (sum(sizes[:-1]), 0))
+        return marginalize_few(graph, values, keep, self._linear_solver, retired)
 
-    @staticmethod
-    def _prior(window: Window) -> Factor:
-        return window.belief.factor(_kept(window.states, window.constants, 0))
+    def _in_order(self, shared: Values) -> Values:
+        """The constants by name, and then the slots."""
+        last = self.landmarks and self.landmarks.name
+        return {
+            name: shared[name] for name in sorted(shared, key=lambda name: (name == last, name))
+        }
+
+    def _prior(self, window: Window) -> Factor:
+        shared = self._in_order(window.constants | window.landmarks)
+        return window.belief.factor(_kept(window.states, shared, 0))
 
 
-def _inputs_of(window: Window) -> PyTree:
-    return window._inputs  # noqa: SLF001
-
-
-def _kept(states: Values, constants: Values, row: Any) -> list[Rows]:
-    whole = [Var(name)[: count_rows(constants[name])] for name in sorted(constants)]
+def _kept(states: Values, shared: Values, row: Any) -> list[Rows]:
+    whole = [Var(name)[: count_rows(batch)] for name, batch in shared.items()]
     return [*(Var(name)[row] for name in sorted(states)), *whole]
+
+
+def _with_new_origins(belief: Gaussian, is_new: Array, landmarks: PyTree) -> Gaussian:
+    """The belief knows nothing of a new landmark, but its coordinates must stay finite."""
+    fields, count = fields_of(belief), len(is_new)
+    last = fields.origin[-1]
+    slots = where_slot(is_new, landmarks, jax.tree.map(lambda x: x[-count:], last))
+    last = jax.tree.map(lambda x, new: jnp.concatenate([x[:-count], new]), last, slots)
+    return Gaussian(*fields._replace(origin=(*fields.origin[:-1], last)))
+
+
+def _require_like(inputs: PyTree, held: PyTree) -> None:
+    """The window keeps inputs in the dtypes of `like`, which must not round them."""
+    for (path, given), kept in zip(
+        jax.tree.leaves_with_path(inputs), jax.tree.leaves(held), strict=False
+    ):
+        ranks = ["biuf".find(getattr(jnp.result_type(x), "kind", "V")) for x in (given, kept)]
+        if 0 <= ranks[1] < ranks[0] and not {*ranks} == {1, 2}:
+            raise TypeError(
+                f"inputs{jax.tree_util.keystr(path)} is {jnp.result_type(given)}, but `like` had "
+                f"{kept.dtype} there, which would round it; give `init` a `like` of the same dtype"
+            )

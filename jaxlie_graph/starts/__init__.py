@@ -4,6 +4,7 @@ from ._best import solve_from_best_start
 from ._complete import complete
 from ._host import Algebra, algebra_of, along_paths, take_rows
 from ._initialize import METHODS, initialize
+from ._loci import triangulate
 from ._points import place_points
 from ._tree import Forest, shortest_paths
 
@@ -19,4 +20,5 @@ __all__ = [
     "shortest_paths",
     "solve_from_best_start",
     "take_rows",
+    "triangulate",
 ]

@@ -7,15 +7,27 @@ sees and what sees it: all that is well determined, and only when nothing is, a 
 import numpy as np
 
 from ..arrays import is_staging, is_traced, to_jax
-from ..graph import Values, count_rows, is_fixed, label_components
+from ..graph import (
+    Factor,
+    Role,
+    Values,
+    count_rows,
+    counted_rows,
+    is_fixed,
+    kind_of,
+    label_components,
+    role_of,
+    with_factors,
+)
 from ..system import Graph, bind
 from ._depth import least_depth, open_depth
 from ._edges import families
 from ._host import Matrices, Vectors, take_rows
 from ._inertial import dead_reckon, inertial_variables
+from ._inverse_depth import as_points
 from ._loci import Loci, fit_bodies, locate
 from ._points import place_points
-from ._sketch import Layer, Sketch
+from ._sketch import Layer, Sketch, is_range
 from ._tree import spanning_tree
 from ._views import WORLD, Views, views_of
 
@@ -43,21 +55,59 @@ def complete(graph: Graph, values: Values, known: dict[str, np.ndarray]) -> Valu
     settled = {name: _settled(graph, name, count_rows(x), known) for name, x in used.items()}
     if all(rows.all() for rows in settled.values()):
         return dict(values)
-    if is_traced((graph, used)) or is_staging():
-        return {**values, **to_jax(_complete_traced(graph, used, settled))}
-    if inertial := inertial_variables(graph, used):
+    place = _complete_traced if is_traced((graph, used)) or is_staging() else _complete_on_host
+    return {**values, **to_jax(as_points(place, graph, used, settled))}
+
+
+def _complete_on_host(graph: Graph, values: Values, settled: dict[str, np.ndarray]) -> Values:
+    if inertial := inertial_variables(graph, values):
         # The biases are chained first, since the states follow from them and the IMU.
         with_states = settled | {name: np.ones_like(settled[name]) for name in inertial}
-        used = dead_reckon(graph, used | Sketch(graph, used, with_states).result(), settled)
-        values, settled = values | {name: used[name] for name in inertial}, with_states
-    sketch = Sketch(graph, used, settled)
+        values, reckoned = dead_reckon(graph, Sketch(graph, values, with_states).result(), settled)
+        settled = settled | reckoned
+    sketch = Sketch(graph, values, settled)
     for views in views_of(sketch):
         scene = _Scene(sketch, views)
         while scene.place_a_wave():
             pass
         scene.clear_the_sensors()
         scene.store()
-    return {**values, **to_jax(sketch.result())}
+    return sketch.result()
+
+
+def resect(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
+    """Move each loose body of poses, as it stands, to where its views of kept nodes put it."""
+    views = [f for f in graph.factors if len(f) and _sees_kept_nodes(f, keep)]
+    if not views:
+        return values
+    links = [f for f in graph.factors if role_of(f) in (Role.PRIOR, Role.BETWEEN, Role.POSITION)]
+    sketch = Sketch(with_factors(graph, [*links, *views]), values, keep, as_they_stand=True)
+    for seen in views_of(sketch):
+        scene = _Scene(sketch, seen)
+        scene.resect()
+        scene.store()
+    return sketch.result()
+
+
+def _sees_kept_nodes(factor: Factor, keep: dict[str, np.ndarray]) -> bool:
+    if role_of(factor) is not Role.SIGHTING and not is_range(factor):
+        return False
+    observer, target = (keep[v.name][v.index] for v in factor.variables[:2])
+    return bool((target & ~observer).any())
+
+
+def trilaterate(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
+    """Place the points that only ranges measure, from the other nodes as they stand."""
+    ranges = list(filter(is_range, graph.factors))
+    targets = {factor.variables[1].name for factor in ranges}
+    known = {name: np.ones_like(rows) for name, rows in keep.items()}
+    known |= {name: keep[name].copy() for name in targets if hasattr(values[name], "ndim")}
+    for factor in graph.factors:
+        for rows in factor.variables if kind_of(factor) and not is_range(factor) else ():
+            known[rows.name][rows.index[counted_rows(factor)]] = True
+    if all(rows.all() for rows in known.values()):
+        return values
+    return _complete_on_host(with_factors(graph, ranges), values, known)
 
 
 def _settled(graph: Graph, name: str, count: int, known: dict[str, np.ndarray]) -> np.ndarray:
@@ -135,6 +185,18 @@ class _Scene:
             if len(rows):
                 self._fit(*loci.select(rows), turning)
         return True
+
+    def resect(self) -> None:
+        """Place only the bodies of poses that what is placed determines."""
+        views = self.views
+        loci = self._loci(
+            take_rows(views, self.placed[views.observer] != self.placed[views.target])
+        )
+        # Ranges may never fix a turn, so it is enough that they fix a position.
+        ranges = np.bincount(loci.owner, loci.is_sphere, len(self.body))
+        chosen = ((self._support(loci) >= 1) | (ranges > self.dimension)) & self.is_pose
+        if len(rows := np.flatnonzero(chosen[loci.owner])):
+            self._fit(*loci.select(rows), turning=True)
 
     def _in_the_world(self, views: Views) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each view's point and direction, and the point that it sees."""

@@ -79,7 +79,11 @@ class Matrices:
         return np.eye(self.group.matrix_dim)
 
     def encode(self, batch: LieGroup) -> np.ndarray:
-        return in_batches(_as_matrix, batch).astype(np.float64)
+        """An SE3 stands for the SE23 with no velocity, whose matrix begins with its own."""
+        found = in_batches(_as_matrix, batch).astype(np.float64)
+        states, size = np.tile(self.identity(), (len(found), 1, 1)), found.shape[1]
+        states[:, :size, :size] = found
+        return states
 
     def decode(self, states: np.ndarray) -> LieGroup:
         return in_batches(functools.partial(_from_matrix, self.group), states.astype(self.dtype))

@@ -22,6 +22,7 @@ from ..graph import (
     Values,
     Var,
     counted_rows,
+    factors_in_role,
     is_fixed,
     kind_of,
     label_components,
@@ -35,6 +36,7 @@ from ..solver import LevenbergMarquardt, Solver, solve
 from ..system import Graph
 from ._edges import join_batches, where_rows
 from ._inertial_rows import Equations, Trust, equations_of, lifted, motions_of, relaxable
+from ._sketch import Sketch
 
 # A gyroscope with a bias of about 0.1 rad/s, one of 0.02, and a calibrated one.
 _TRUSTS = Trust(np.array([0.1, 0.02, 0.002, 0.05, 0.05]), np.array([0.1, 0.05, 0.02, 0.1, 0.1]))
@@ -211,17 +213,22 @@ def inertial_start(graph: Graph, values: Values, solver: Solver) -> Values:
     return values | best[1]
 
 
-def dead_reckon(graph: Graph, values: Values, known: dict[str, np.ndarray]) -> Values:
+def dead_reckon(
+    graph: Graph, values: Values, known: dict[str, np.ndarray]
+) -> tuple[Values, dict[str, np.ndarray]]:
     """States that are not known follow from known ones, by the IMU or else by relative poses.
 
-    The biases must have their values already. This runs on the host.
+    It also says which states are now known. The biases must have their values already. This runs
+    on the host.
     """
     names = inertial_variables(graph, values)
-    if not names:
-        return values
+    priors = Sketch(with_factors(graph, factors_in_role(graph, Role.PRIOR)), values, known)
+    values = values | {name: x for name, x in priors.result().items() if name in names}
     nodes = Nodes.of({name: values[name] for name in names})
     reached = np.concatenate([known[name] for name in names])
-    stored = np.array(join_batches([values[name] for name in names]).parameters())
+    for name in names:
+        reached[nodes.spans[name].start + priors.rows.get(name, np.zeros(0, int))] = True
+    stored = np.concatenate([np.asarray(values[name].parameters()) for name in names])
     usable = [found for f in graph.factors if (found := relaxable(graph, f, values, nodes))]
     links: dict[int, list[tuple[int, Any, Any]]] = {}
     for u in sorted(usable, key=lambda u: kind_of(u.factor) not in IMU_KINDS):
@@ -241,4 +248,5 @@ def dead_reckon(graph: Graph, values: Values, known: dict[str, np.ndarray]) -> V
                     stored[other] = step(SE23(stored[node]), *motion).parameters()
                     reached[other] = True
                     queue.append(other)
-    return values | {name: SE23(stored[span]) for name, span in nodes.spans.items()}
+    spans = nodes.spans.items()
+    return values | {k: SE23(stored[span]) for k, span in spans}, {k: reached[x] for k, x in spans}

@@ -1,17 +1,22 @@
 """Starting values from the measurements alone."""
 
+import functools
 from typing import Literal
 
-from ..arrays import to_jax
+import numpy as np
+
+from ..arrays import is_staging, is_traced, to_jax
 from ..batching import on_mesh_of_arguments
 from ..graph import Values, as_given, count_rows, in_own_groups, is_fixed, require_least_squares
 from ..linear import SparseCholesky
 from ..solver import Solver, checked_solver
 from ..system import Graph, bind
 from ._chordal import CHORDAL_GROUPS, chordal
+from ._complete import resect, trilaterate
 from ._edges import families
 from ._incremental import incremental
 from ._inertial import inertial_start, inertial_variables
+from ._inverse_depth import as_points
 from ._points import align_to_world, place_points
 from ._tree import spanning_tree
 
@@ -29,7 +34,8 @@ def initialize(
     sightings; one whose rays leave its depth open goes out along them, clear of the sensors.
     Fixed variables keep their values, as do those that none of these factors reach.
     A component with no fixed variable or prior is laid onto its position priors and fixed
-    landmarks, or failing those, keeps its first pose.
+    landmarks, or failing those, keeps its first pose. Outside a JAX transform, bearings, pixels
+    and ranges of fixed nodes serve for that too, and points are also placed from ranges alone.
 
     Args:
         graph: The problem.
@@ -43,23 +49,30 @@ def initialize(
     require_least_squares(graph, "initialize")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
-    solver = checked_solver(solver)
-    linear = (
-        solver.linear_solver
-        if isinstance(solver.linear_solver, SparseCholesky)
-        else SparseCholesky()
-    )
     graph, own = in_own_groups(graph, values)
     found = bind(graph, own).values
     keep = {name: is_fixed(graph, name, count_rows(batch)) for name, batch in found.items()}
-    inertial = inertial_variables(graph, found)
+    place = functools.partial(_from_measurements, method, checked_solver(solver))
+    return {**values, **as_given(to_jax(as_points(place, graph, found, keep)), values)}
+
+
+def _from_measurements(
+    method: Method, solver: Solver, graph: Graph, found: Values, keep: dict[str, np.ndarray]
+) -> Values:
+    chosen = solver.linear_solver
+    linear = chosen if isinstance(chosen, SparseCholesky) else SparseCholesky()
+    on_host, inertial = (
+        not (is_traced((graph, found)) or is_staging()),
+        inertial_variables(graph, found),
+    )
     for family in families(graph, {k: x for k, x in found.items() if k not in inertial}):
         if method == "chordal" and family.betweens and isinstance(family.values, CHORDAL_GROUPS):
-            found |= family.split(chordal(family, linear))
+            found = found | family.split(chordal(family, linear))
         else:
-            found |= family.split(spanning_tree(family, family.fixed, method in METHODS[2:]))
+            found = found | family.split(spanning_tree(family, family.fixed, method in METHODS[2:]))
         found = align_to_world(graph, found, family)
-    found = place_points(graph, inertial_start(graph, found, solver), keep)
-    if method == "incremental":
-        found = incremental(graph, found, solver)
-    return {**values, **as_given(to_jax(found), values)}
+    found = inertial_start(graph, found, solver)
+    if on_host:
+        found = trilaterate(graph, resect(graph, found, keep), keep)
+    found = place_points(graph, found, keep)
+    return incremental(graph, found, solver) if method == "incremental" else found

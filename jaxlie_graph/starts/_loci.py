@@ -124,11 +124,12 @@ def _first_of_the_best(misfits: np.ndarray) -> np.ndarray:
 
 def locate(loci: Loci, hints: np.ndarray, dtype: Any) -> np.ndarray:
     """The shifts t (owners, d) that fit best with no turn. Ranges alone lean towards `hints`."""
-    scales, owner = _Scales.of(loci, dtype), loci.owner
-    is_ray, is_sphere = loci.is_ray, loci.is_sphere
+    owner, is_ray, is_sphere = loci.owner, loci.is_ray, loci.is_sphere
     every, anchors = np.ones(len(owner), bool), loci.outer - loci.inner
     centre = loci.mean(anchors, every)
-    anchors = anchors - centre[owner]
+    if not (is_ray | is_sphere).any():
+        return centre
+    scales, anchors = _Scales.of(loci, dtype), anchors - centre[owner]
 
     # Points and rays are linear in t. So are spheres, once their mean equation is taken from each.
     across = np.eye(anchors.shape[1]) - _outer(loci.direction, loci.direction)
@@ -166,6 +167,14 @@ def locate(loci: Loci, hints: np.ndarray, dtype: Any) -> np.ndarray:
     allowed = [decided.all(axis=1), *[has_sphere & ~has_point] * 2, only_rays, only_rays]
     misfits = np.where(allowed, [_misfit(loci, x, scales) for x in candidates], np.inf)
     return candidates[_first_of_the_best(misfits), np.arange(len(centre))]
+
+
+def triangulate(owner: np.ndarray, points: np.ndarray, rays: np.ndarray, dtype: Any) -> np.ndarray:
+    """Where each owner's lines meet, (owners, d). A row with a ray of zeros is of a whole point."""
+    count = len(owner)
+    loci = Loci(owner, 0 * points, points, rays, np.zeros(count, bool), np.full(count, np.nan))
+    loci, owners = loci.select(np.arange(count))
+    return locate(loci, np.zeros((len(owners), points.shape[1])), dtype)
 
 
 @functools.cache

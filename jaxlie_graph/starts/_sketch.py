@@ -21,6 +21,7 @@ from ..graph import (
     parts_of,
     role_of,
 )
+from ..groups import LieGroup
 from ..system import Graph
 from ._host import Algebra, Matrices, algebra_of, along_paths, take_rows
 from ._tree import shortest_paths
@@ -61,10 +62,17 @@ class Sketch:
     """Its nodes are those of the built-in rows that touch an unknown one, numbered from 0.
 
     Unknown nodes that `between` factors join to nothing known form a loose body: their states are
-    right relative to each other, and the whole has yet to be moved into place.
+    right relative to each other, and the whole has yet to be moved into place. Values that
+    are `as_they_stand` have been chained already, and keep their shape.
     """
 
-    def __init__(self, graph: Graph, values: Values, known: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        values: Values,
+        known: dict[str, np.ndarray],
+        as_they_stand: bool = False,
+    ) -> None:
         self.values, self.numbering = dict(values), Nodes.of(values)
         self.dtype = jax.tree.leaves(values)[0].dtype
         self.factors = list(_touching_unknown(graph, known, self.dtype))
@@ -76,10 +84,12 @@ class Sketch:
         self.placed = self.given.copy()
         self.body = np.arange(len(self.origin))  # the lowest node of each node's body
         for factor in self._in_role(Role.PRIOR):
-            self._take_prior(factor)
+            self.placed[self.nodes_of(factor.variables[0])] = True
+            if not as_they_stand:
+                self._take_prior(factor)
         self.layers = self._layers()
         for layer in self.layers.values():
-            self._chain(layer)
+            self._chain(layer, as_they_stand)
 
     def nodes_of(self, rows: Rows) -> np.ndarray:
         return np.searchsorted(self.origin, self.numbering.spans[rows.name].start + rows.index)
@@ -108,11 +118,13 @@ class Sketch:
         parts = parts_of(factor)
         (name, rows), measured = (parts.variable.name, parts.variable.index), parts.measured
         algebra = self.algebra_of(name)
-        if parts.offset is not None and isinstance(algebra, Matrices):
-            sensor, offset = algebra.encode(measured), algebra.encode(parts.offset)
-            measured = algebra.decode(sensor @ algebra.inverse(offset))
+        if isinstance(algebra, Matrices) and isinstance(measured, LieGroup):
+            body = algebra.encode(measured)
+            if parts.offset is not None:
+                body = body @ algebra.inverse(algebra.encode(parts.offset))
+            if parts.offset is not None or not isinstance(measured, algebra.group):
+                measured = algebra.decode(body)
         self.values[name] = _with_rows(self.values[name], rows, measured)
-        self.placed[self.nodes_of(parts.variable)] = True
 
     def _layers(self) -> dict[Algebra, Layer]:
         pieces: dict[Algebra, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -125,7 +137,7 @@ class Sketch:
             for algebra, found in pieces.items()
         }
 
-    def _chain(self, layer: Layer) -> None:
+    def _chain(self, layer: Layer, as_they_stand: bool) -> None:
         """Outwards from what is placed, or in a loose body from its first node; odometry first."""
         algebra, columns = layer.algebra, []
         for parts in map(parts_of, self._in_role(Role.BETWEEN)):
@@ -140,13 +152,15 @@ class Sketch:
         pairs, placed = np.searchsorted(layer.nodes, pairs), self.placed[layer.nodes]
         label = label_components(len(placed), *pairs.T)
         reached = np.isin(label, label[placed])
+        self.placed[layer.nodes], self.body[layer.nodes] = reached, layer.nodes[label]
+        if as_they_stand:
+            return
         roots = placed | (~reached & (label == np.arange(len(label))))
         forest = shortest_paths(pairs, roots, is_closure)
         steps = measured[forest.row]
         steps[forest.upwards] = algebra.inverse(steps[forest.upwards])
         steps[roots] = layer.states[roots]
         layer.states = along_paths(forest.parent, steps, algebra.compose)
-        self.placed[layer.nodes], self.body[layer.nodes] = reached, layer.nodes[label]
 
 
 def _touching_unknown(graph: Graph, known: dict[str, np.ndarray], dtype: Any) -> Iterator[Factor]:

@@ -10,12 +10,13 @@ from ._lagrangian import Lagrangian, exact_saddle, lagrangian, violations
 from ._lower import Lowered, lower, restore
 from ._model import model_gradient, model_product
 from ._placement import where_rows_run
-from ._system import System, dtype_of
+from ._system import Expansion, System, dtype_of
 from ._term import Row, Term, gradient_only_if
 
 __all__ = [
     "Block",
     "Box",
+    "Expansion",
     "Graph",
     "JacobianCheck",
     "Lagrangian",

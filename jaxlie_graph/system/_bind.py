@@ -14,6 +14,7 @@ from ..graph import (
     Energy,
     Factor,
     GraphBase,
+    Role,
     Structure,
     Values,
     checked_batch,
@@ -23,15 +24,16 @@ from ..graph import (
     key_of,
     kind_of,
     one_row,
+    role_of,
     settled,
     structure_of,
     trace,
     whitener_of,
 )
-from ..groups import as_own, as_type, is_curved, same_type, tangent_size, warn_of_flat_groups
+from ..groups import Stack, as_own, as_type, is_curved, same_type, tangent_size, warn_of_flat_groups
 from ..linear import shared_slots
 from ..messages import type_name
-from ._term import Row, Term
+from ._term import Row, Term, runs_of, shapes_of_variables
 
 
 class Bound(NamedTuple):
@@ -124,7 +126,9 @@ def _term(
     whitener = None if factor.noise is None else whitener_of(factor.noise)
     data, shared, noise, loss = cast((factor.data, factor.shared, whitener, factor.loss), dtype)
     arguments = (*data, *jax.tree.map(add_row_axis, shared))
-    variables = one_row([values[name] for name in names])
+    is_belief = role_of(factor) is Role.BELIEF and factor.jacobian is None
+    runs = runs_of(names) if is_belief else [range(k, k + 1) for k in range(len(names))]
+    variables = shapes_of_variables(names, runs, values)
     taken = _as_taken(factor, variables)
     try:
         residual = trace(structure_of(factor).residual, _flat_error, *taken, *one_row(arguments))
@@ -139,7 +143,8 @@ def _term(
         scalar = jax.ShapeDtypeStruct((), dtype)
         rho = None if loss is None else trace(key_of(loss), _scalar_loss, scalar, scalar)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
-        on = ", ".join(f"{n!r} ({_describe_row(x)})" for n, x in zip(names, taken, strict=True))
+        pairs = zip((names[slots[0]] for slots in runs), taken, strict=True)
+        on = ", ".join(f"{name!r} ({_describe_row(x)})" for name, x in pairs)
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
             f"factor {number} ({factor.name}) on {on}: {error}{_hint(factor, error)}"
@@ -161,6 +166,8 @@ def _term(
         in_reverse=kind_of(factor) is not None and 3 * size <= tangent_size(variables),
         is_energy=isinstance(factor, Energy),
     )
+    if is_belief:
+        return Term(names, index, row, kind_of(factor), runs=tuple(runs))
     sizes = list(map(tangent_size, variables))
     shared_by_rows = () if structure_of(factor).traced else shared_slots(index, sizes)
     return Term(names, index, row, kind_of(factor), shared_by_rows)
@@ -190,6 +197,7 @@ def _checked_index(factor: Factor, values: Values) -> tuple[Any, Any]:
 
 
 def _describe_row(x: PyTree) -> str:
+    x = one_row(x.rows) if isinstance(x, Stack) else x
     return f"rows of shape {x.shape}" if hasattr(x, "ndim") else type_name(x)
 
 

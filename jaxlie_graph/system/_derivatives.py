@@ -17,7 +17,7 @@ from jax import Array, lax
 from .. import rows
 from ..arrays import PyTree, matvec, short_sum
 from ..batching import vary_together
-from ..groups import retract, tangent_size
+from ..groups import Stack, retract, tangent_shape, tangent_size
 from ..rows import Jacobian, NoDerivativeError, Slice, first_result
 from ._magnitudes import magnitudes
 from ._term import Row, gradient_only_if
@@ -44,8 +44,13 @@ def _zero_step(variables: Variables) -> Array:
 
 
 def _live_columns(variables: Variables, live: Array) -> Array:
-    sizes = map(tangent_size, variables)
-    return jnp.concatenate([jnp.broadcast_to(live[k], size) for k, size in enumerate(sizes)])
+    columns, slot = [], 0
+    for x in variables:
+        count, size = tangent_shape(x) if isinstance(x, Stack) else (1, tangent_size(x))
+        own = live[slot] if count == 1 else live[slot : slot + count, None]
+        columns.append(jnp.broadcast_to(own, size if count == 1 else (count, size)).ravel())
+        slot += count
+    return jnp.concatenate(columns)
 
 
 def _of_step(function: Function, variables: Variables) -> Slice:

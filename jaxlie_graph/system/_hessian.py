@@ -8,7 +8,7 @@ from jax.interpreters import partial_eval
 
 from ..arrays import PyTree
 from ..batching import reshaped, vary_like
-from ..graph import Values, one_row
+from ..graph import Values
 from ..groups import is_curved
 from ..linear import Bordered, Sides, take
 from ..rows import is_opaque, map_rows
@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 128  # enough to fill vectors on two threads
 
 def is_affine(term: Term, values: Values) -> bool:
     """Whether S is zero, as far as the trace shows: a prior or a difference of arrays, say."""
-    row, variables = one_row((term.row, [values[name] for name in term.variables]))
+    row, variables = term.shapes(values)
     code = row.residual.code
     if row.loss is not None or is_curved(variables) or code.reverse_only or is_opaque(code.jaxpr):
         return False

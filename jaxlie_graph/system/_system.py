@@ -100,7 +100,8 @@ class System:
     def layout(self) -> Layout:
         slots = tuple(tuple(map(self.names.index, term.variables)) for term in self.terms)
         indices, shared = zip(*((term.index, term.shared) for term in self.terms), strict=True)
-        return Layout(self.shapes, slots, indices, self.axis_name, shared)
+        runs = tuple(term.runs for term in self.terms)
+        return Layout(self.shapes, slots, indices, self.axis_name, shared, runs)
 
     def live(self) -> list[Array]:
         pairs = zip(self.terms, self.free, strict=True)
@@ -134,7 +135,9 @@ class System:
             *map(of, self.terms, self.live()), strict=True
         )
         zeros = [jnp.zeros((*shape, 2), dtype) for shape in self.shapes]
-        groups = layout.accumulate(zeros, lambda t, slot, _: sums[t] and sums[t][slot])
+        groups = layout.accumulate(
+            zeros, lambda run: sums[run.term] and run.by_block(sums[run.term][run.number])
+        )
         gradient, diagonal = (layout.join([x[..., k] for x in groups]) for k in (0, 1))
         cost = self._total(jax.tree.leaves(costs), dtype)
         return Expansion(cost, gradient, diagonal, jacobians, errors, steepness)
@@ -159,8 +162,7 @@ class System:
     def require_second_derivatives(self, values: Values) -> None:
         """Raises unless the exact Hessian can be had."""
         for term in self.terms:
-            shapes = one_row((term.row, [values[name] for name in term.variables]))
-            if reason := _derivatives.why_no_second_derivatives(*shapes):
+            if reason := _derivatives.why_no_second_derivatives(*term.shapes(values)):
                 on = ", ".join(map(repr, term.variables))
                 raise TypeError(
                     f"the gradient of a solve needs the exact Hessian, but the function on {on} "
@@ -176,8 +178,10 @@ class System:
             for n, (rows, _) in zip(self.names, self.shapes, strict=True)
         }
         for term, live in zip(self.terms, self.live(), strict=True):
-            for k, name in enumerate(term.variables):
-                counts[name] = add_at(counts[name], term.index[:, k], live[:, k].astype(np.int32))
+            for slots in term.slot_runs:
+                name = term.variables[slots[0]]
+                index, moves = (x[:, slots[0] : slots.stop].ravel() for x in (term.index, live))
+                counts[name] = add_at(counts[name], index, moves.astype(np.int32))
         for limits in self.limits:
             free = limits.free.astype(np.int32)
             counts[limits.name] = add_at(counts[limits.name], limits.index, free)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import STATIC, PyTree, is_float, namespace, repeat_last, short_sum
-from ..graph import Closure, Constraint, FactorKind, Values, Whitener
+from ..graph import Closure, Constraint, FactorKind, Values, Whitener, one_row
+from ..groups import Stack
 from ..linear import take
 from ..rows import map_rows
 
@@ -96,6 +98,24 @@ class Row:
         return tree if self.mask is None else gradient_only_if(self.mask, tree)
 
 
+def runs_of(names: Sequence[str]) -> tuple[range, ...]:
+    """The slots, in runs on one variable."""
+    ends = np.cumsum([0, *(len(list(run)) for _, run in itertools.groupby(names))]).tolist()
+    return tuple(itertools.starmap(range, itertools.pairwise(ends)))
+
+
+def shapes_of_variables(
+    names: Sequence[str], runs: Sequence[range], values: Values
+) -> list[PyTree]:
+    def of(slots: range) -> PyTree:
+        row = one_row(values[names[slots[0]]])
+        if len(slots) == 1:
+            return row
+        return Stack(jax.tree.map(lambda x: x.update(shape=(len(slots), *x.shape)), row))
+
+    return list(map(of, runs))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Term:
@@ -107,6 +127,13 @@ class Term:
     shared: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
     # the class of a constraint, whose function is the row's error
     constraint: type[Constraint] | None = dataclasses.field(default=None, metadata=STATIC)
+    # A belief's slots, in runs that its function takes as one `Stack`; else empty.
+    runs: tuple[range, ...] = dataclasses.field(default=(), metadata=STATIC)
+
+    @property
+    def slot_runs(self) -> tuple[range, ...]:
+        """The slots of each of the function's variables."""
+        return self.runs or tuple(range(k, k + 1) for k in range(len(self.variables)))
 
     @property
     def is_squared(self) -> bool:
@@ -117,6 +144,10 @@ class Term:
     def error_size(self) -> int:
         return self.row.size
 
+    def shapes(self, values: Values) -> tuple[Row, list[PyTree]]:
+        """Of one row, and of its function's variables."""
+        return one_row(self.row), shapes_of_variables(self.variables, self.slot_runs, values)
+
     def gather(self, values: Values) -> list[PyTree]:
         """Each slot's value for every row; or once, if it is shared or its variable has one row."""
 
@@ -124,10 +155,14 @@ class Term:
             index = self.index[:1, slot] if slot in self.shared else self.index[:, slot]
             return leaf if len(leaf) == 1 else take(leaf, index)
 
-        return [
-            jax.tree.map(functools.partial(rows, slot=slot), values[name])
-            for slot, name in enumerate(self.variables)
-        ]
+        def of(slots: range) -> PyTree:
+            batch = values[self.variables[slots[0]]]
+            if len(slots) == 1:
+                return jax.tree.map(functools.partial(rows, slot=slots[0]), batch)
+            index = self.index[:, slots[0] : slots.stop]
+            return Stack(jax.tree.map(lambda leaf: take(leaf, index), batch))
+
+        return list(map(of, self.slot_runs))
 
     def map(
         self, function: Callable[..., PyTree], values: Values, *more: PyTree, kernel: bool

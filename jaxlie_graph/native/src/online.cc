@@ -1,14 +1,20 @@
 // Edits of the incremental solver's tree, and its C interface for online/_native.py.
 #include <exception>
 #include <limits>
+#include <numeric>
 
-#include "online_solve.h"
+#include "online_marginals.h"
 
 namespace jg::online {
 
 Variable& Tree::variable(int64_t v) {
   if (size_t(v) >= variables_.size()) variables_.resize(v + 1);
   return variables_[v];
+}
+
+void Tree::resize(int64_t v, int size) {
+  Variable& x = variable(v);
+  if (x.size != size) x.size = size, x.numbers.assign(4 * size, 0);
 }
 
 void Tree::touch(int v) {
@@ -32,31 +38,43 @@ double Tree::predicted(Factor& factor, int row) {
   return sum;
 }
 
-// `row` is the weight, a number that is the caller's, the error and the Jacobian.
-void Tree::put(Handle handle, const int64_t* variables, const int64_t* sizes, int count, int height,
-               bool robust, const double* row, double reweight) {
+void Tree::gather_steps(const Factor& factor, double* steps) {
+  for (int v : factor.variables) steps = std::copy_n(variables_[v].step(), variables_[v].size, steps);
+}
+
+// The factor with this handle. A new one has no numbers yet.
+Factor& Tree::factor(Handle handle, const int64_t* variables, const int64_t* sizes, int count) {
   const auto [entry, is_new] = by_handle_.try_emplace(handle, int(factors_.size()));
-  if (is_new && spare_factors_.empty()) {
+  if (!is_new) return factors_[entry->second];
+  if (spare_factors_.empty()) {
     factors_.emplace_back();
-  } else if (is_new) {
+  } else {
     entry->second = spare_factors_.back();
     spare_factors_.pop_back();
   }
   Factor& factor = factors_[entry->second];
+  factor.handle = handle;
+  for (int k = 0; k < count; ++k) {
+    resize(variables[k], int(sizes[k]));
+    variables_[variables[k]].factors.push_back(entry->second);
+    factor.variables.push_back(int(variables[k]));
+    factor.width += int(sizes[k]);
+  }
+  homeless_.push_back(entry->second);
+  return factor;
+}
+
+// `row` is the weight, a number that is the caller's, the error and the Jacobian.
+void Tree::put(Handle handle, const int64_t* variables, const int64_t* sizes, int count, int height,
+               bool robust, const double* row, double reweight) {
+  Factor& factor = this->factor(handle, variables, sizes, count);
+  const bool is_new = factor.numbers.empty();
   if (is_new) {
     if (newest_is_old_) newest_.clear();
     newest_is_old_ = false;
-    factor.handle = handle, factor.height = height, factor.robust = robust;
-    for (int k = 0; k < count; ++k) {
-      Variable& x = variable(variables[k]);
-      if (x.size != sizes[k]) x.size = int(sizes[k]), x.numbers.assign(4 * x.size, 0);
-      x.factors.push_back(entry->second);
-      factor.variables.push_back(int(variables[k]));
-      factor.width += x.size;
-      newest_.push_back(int(variables[k]));
-    }
+    newest_.insert(newest_.end(), factor.variables.begin(), factor.variables.end());
+    factor.height = height, factor.robust = robust;
     factor.numbers.resize(size_t(height) * (factor.width + 2));
-    homeless_.push_back(entry->second);
   }
   const double weight = row[0], *begin = row + 2, *end = begin + height * (factor.width + 1);
   if (is_new || std::abs(weight - factor.weight) > reweight * weight ||
@@ -66,6 +84,23 @@ void Tree::put(Handle handle, const int64_t* variables, const int64_t* sizes, in
     for (int v : factor.variables) touch(v);
   }
   for (int k = 0; k < height; ++k) factor.seen()[k] = predicted(factor, k);
+}
+
+void Tree::put_dense(Handle handle, const int64_t* variables, const int64_t* sizes, int count,
+                     const double* hessian, const double* gradient, bool anchors, bool is_linear) {
+  Factor& factor = this->factor(handle, variables, sizes, count);
+  const size_t n = factor.width;
+  factor.is_dense = true, factor.anchors = anchors, factor.is_linear = is_linear;
+  if (hessian) {
+    factor.numbers.reserve(n * (n + 2));
+    factor.numbers.resize(2 * n);
+    factor.numbers.insert(factor.numbers.end(), hessian, hessian + n * n);
+  }
+  if (hessian || !std::equal(gradient, gradient + n, factor.gradient())) {
+    std::copy_n(gradient, n, factor.gradient());
+    for (int v : factor.variables) touch(v);
+  }
+  gather_steps(factor, factor.seen());
 }
 
 void Tree::drop(Handle handle) {
@@ -143,6 +178,7 @@ int64_t guarded(Function function) {
 
 using jg::online::guarded;
 using jg::online::Limits;
+using jg::online::Reduction;
 using jg::online::Tree;
 
 #if defined(_WIN32)
@@ -167,6 +203,16 @@ JG_TREE_API int64_t jaxlie_graph_tree_put(Tree* tree, int64_t n, const int64_t* 
     for (int64_t k = 0; k < n; ++k)
       tree->put(handles[k], variables + k * count, sizes, int(count), int(height), robust,
                 rows + k * stride, reweight);
+    return 0;
+  });
+}
+
+JG_TREE_API int64_t jaxlie_graph_tree_put_dense(Tree* tree, int64_t handle, const int64_t* variables,
+                                                const int64_t* sizes, int64_t count,
+                                                const double* hessian, const double* gradient,
+                                                int64_t anchors, int64_t is_linear) {
+  return guarded([&] {
+    tree->put_dense(handle, variables, sizes, int(count), hessian, gradient, anchors, is_linear);
     return 0;
   });
 }
@@ -214,4 +260,37 @@ JG_TREE_API void jaxlie_graph_tree_commit(Tree* tree) { tree->commit(); }
 
 JG_TREE_API int64_t jaxlie_graph_tree_rollback(Tree* tree) {
   return guarded([&] { return tree->rollback(), 0; });
+}
+
+JG_TREE_API void jaxlie_graph_tree_diagonal_blocks(Tree* tree, int64_t n, const int64_t* variables,
+                                                   int64_t size, double* blocks) {
+  for (int64_t k = 0; k < n; ++k) tree->diagonal_block(int(variables[k]), blocks + k * size * size);
+}
+
+// A joint covariance for each of n sets of `count` variables, and then their largest inflation.
+JG_TREE_API int64_t jaxlie_graph_tree_covariances(Tree* tree, int64_t n, const int64_t* variables,
+                                                  const int64_t* sizes, int64_t count,
+                                                  double* found) {
+  return guarded([&] {
+    const int64_t side = std::accumulate(sizes, sizes + count, int64_t(0));
+    double inflation = 0;
+    for (int64_t k = 0; k < n; ++k, variables += count, found += side * side)
+      inflation = std::max(inflation, tree->covariance(variables, sizes, int(count), found));
+    *found = inflation;
+    return 0;
+  });
+}
+
+JG_TREE_API int64_t jaxlie_graph_tree_reduce(Tree* tree, const int64_t* sizes, int64_t kept,
+                                             const Limits* limits, double* information,
+                                             double* gradient, double* diagonal, Reduction* rest) {
+  return guarded([&] {
+    *rest = tree->reduce(sizes, int(kept), *limits, information, gradient, diagonal);
+    return 0;
+  });
+}
+
+JG_TREE_API int64_t jaxlie_graph_tree_carry(Tree* tree, const int64_t* first_rows, int64_t columns,
+                                            double* motions) {
+  return guarded([&] { return tree->carry(first_rows, int(columns), motions), 0; });
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <functional>
 #include <queue>
 #include <tuple>
@@ -14,12 +15,12 @@ using List = std::vector<int>;
 class Ordering {
  public:
   // Start another graph, in the memory of the last.
-  void clear() { count_ = stamp_ = 0, queue_ = {}; }
+  void clear() { count_ = stamp_ = listing_ = 0, queue_ = {}; }
 
   int add_vertex(int size, bool last) {
     if (count_ == int(vertices_.size())) vertices_.emplace_back();
     Vertex& vertex = vertices_[count_];
-    vertex.size = size, vertex.last = last, vertex.neighbours.clear();
+    vertex.size = size, vertex.last = last, vertex.time = 0, vertex.neighbours.clear();
     return count_++;
   }
 
@@ -32,23 +33,20 @@ class Ordering {
   }
 
   // In the order of elimination, `found` gets the vertices that go together, and the later ones
-  // that they are joined to.
+  // that they are joined to. With `stops`, those that were to be last are left out.
   template <class Function>
-  void run(Function found) {
-    mark_.assign(count_, 0);
-    for (int v = 0; v < count_; ++v) {
-      mark_[v] = ++stamp_;
-      keep_if(vertices_[v].neighbours, [&](int u) {
-        const bool repeated = mark_[u] == stamp_;
-        mark_[u] = stamp_;
-        return !repeated;
-      });
-      enqueue(v, 0);
-    }
+  void run(bool stops, Function found) {
+    mark_.assign(count_, 0), listed_.assign(count_, 0);
+    for (int v = 0; v < count_; ++v) tidy(v), enqueue(v, 0);
     for (int now = 0; !queue_.empty();) {
       const auto [last, degree, time, v] = queue_.top();
       queue_.pop();
+      if (last && stops) return;
       if (vertices_[v].time != time) continue;
+      if (vertices_[v].is_untidy) {
+        tidy(v), enqueue(v, ++now);
+        continue;
+      }
       eliminate(v, ++now);
       found(own_, vertices_[v].neighbours);
     }
@@ -60,7 +58,9 @@ class Ordering {
   struct Vertex {
     int size = 0;
     bool last = false;
-    int time = 0;  // when its neighbours last changed
+    int time = 0;            // when its neighbours last changed
+    int degree = 0;          // at least, if it is untidy
+    bool is_untidy = false;  // its list may repeat vertices, and hold eliminated ones
     List neighbours;
   };
 
@@ -72,14 +72,26 @@ class Ordering {
     list.resize(n);
   }
 
+  void tidy(int v) {
+    listed_[v] = ++listing_;
+    keep_if(vertices_[v].neighbours, [&](int u) {
+      const bool repeated = listed_[u] == listing_;
+      listed_[u] = listing_;
+      return !repeated && vertices_[u].time != kEliminated;
+    });
+    vertices_[v].is_untidy = false;
+  }
+
   // The end of a chain counts as its middle does, and ties go to what has waited longest. So a
   // chain is halved again and again, and its tree is shallow.
   void enqueue(int v, int time) {
     Vertex& vertex = vertices_[v];
-    int degree = 0;
-    for (int u : vertex.neighbours) degree += vertices_[u].size;
+    if (!vertex.is_untidy) {
+      vertex.degree = 0;
+      for (int u : vertex.neighbours) vertex.degree += vertices_[u].size;
+    }
     vertex.time = time;
-    queue_.emplace(vertex.last, std::max(degree, 2 * vertex.size), time, v);
+    queue_.emplace(vertex.last, std::max(vertex.degree, 2 * vertex.size), time, v);
   }
 
   void eliminate(int pivot, int time) {
@@ -87,18 +99,24 @@ class Ordering {
     own_.assign(1, pivot);
     mark_[pivot] = ++stamp_;
     for (int u : separator) mark_[u] = stamp_;
+    // A camera's list of points is not read again for each of them, but when its own turn comes.
+    const size_t longest_read = separator.size() < 32 ? 8 * separator.size() + 32 : SIZE_MAX;
     // A neighbour that knows nothing outside the clique goes with the pivot, at no cost in fill.
     keep_if(separator, [&](int u) {
       Vertex& vertex = vertices_[u];
+      if (vertex.neighbours.size() > longest_read) return vertex.is_untidy = true;
+      if (vertex.is_untidy) tidy(u);
       keep_if(vertex.neighbours, [&](int w) { return mark_[w] != stamp_; });
       const bool stays = !vertex.neighbours.empty() || vertex.last != vertices_[pivot].last;
       if (!stays) own_.push_back(u);
       return stays;
     });
-    for (int u : own_) vertices_[u].time = kEliminated;
+    int gone = 0;
+    for (int u : own_) vertices_[u].time = kEliminated, gone += vertices_[u].size;
     for (int u : separator) {
       for (int w : separator)
         if (w != u) vertices_[u].neighbours.push_back(w);
+      vertices_[u].degree -= gone;
       enqueue(u, time);
     }
   }
@@ -106,8 +124,8 @@ class Ordering {
   using Key = std::tuple<bool, int, int, int>;
   std::vector<Vertex> vertices_;
   std::priority_queue<Key, std::vector<Key>, std::greater<Key>> queue_;
-  List mark_, own_;
-  int count_ = 0, stamp_ = 0;
+  List mark_, listed_, own_;
+  int count_ = 0, stamp_ = 0, listing_ = 0;
 };
 
 }  // namespace jg::online

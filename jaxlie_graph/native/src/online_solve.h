@@ -17,6 +17,8 @@ constexpr size_t kMostKeptLast = 24;
 constexpr double kShake = 4;
 // Small cliques are used again, since allocating them costs more than factoring them.
 constexpr size_t kMostSpareCliques = 1024, kLargestSpareFront = 32 * 32;
+// Handing an entry of a Schur complement to the parent costs about as much as so many operations.
+constexpr double kCostOfHandingOn = 40;
 
 inline std::unique_ptr<Clique> Tree::new_clique() {
   if (spare_cliques_.empty()) return std::make_unique<Clique>();
@@ -27,8 +29,9 @@ inline std::unique_ptr<Clique> Tree::new_clique() {
   return clique;
 }
 
-inline Tree::Top Tree::find_top() {
+inline Tree::Top Tree::find_top(int kept) {
   Top top;
+  for (int v = 0; v < kept; ++v) top.variables.push_back(v), variables_[v].on_top = stamp_;
   auto take_variable = [&](int v) {
     if (variables_[v].on_top != stamp_ && variables_[v].live()) top.variables.push_back(v);
     variables_[v].on_top = stamp_;
@@ -55,13 +58,15 @@ inline Tree::Top Tree::find_top() {
 }
 
 // Order the top's variables, and give each factor and subtree to the first clique that it touches.
-inline void Tree::plan(Top& top) {
+inline void Tree::plan(Top& top, int kept) {
   for (size_t k = newest_.size() - std::min(newest_.size(), kMostKeptLast); k < newest_.size(); ++k)
     variables_[newest_[k]].newest = stamp_;
   Ordering& ordering = ordering_;
   ordering.clear();
-  for (int v : top.variables)
-    variables_[v].place = ordering.add_vertex(variables_[v].size, variables_[v].newest == stamp_);
+  for (int v : top.variables) {
+    const bool last = kept ? v < kept : variables_[v].newest == stamp_;
+    variables_[v].place = ordering.add_vertex(variables_[v].size, last);
+  }
   List members;
   auto vertices = [&](const List& variables) -> const List& {
     members.clear();
@@ -74,11 +79,13 @@ inline void Tree::plan(Top& top) {
 
   List owner(top.variables.size()), position(top.variables.size());
   int next = 0;
-  ordering.run([&](const List& own, const List& separator) {
+  auto add_clique = [&](const List& own, const List& separator) {
     for (int vertex : own) owner[vertex] = int(top.fresh.size()), position[vertex] = next++;
     Clique& clique = *top.fresh.emplace_back(new_clique());
     clique.own = own, clique.separator = separator;
-  });
+  };
+  ordering.run(kept > 0, add_clique);
+  if (kept) add_clique(List(top.variables.begin(), top.variables.begin() + kept), {});
   for (auto& clique : top.fresh) {
     std::sort(clique->separator.begin(), clique->separator.end(),
               [&](int a, int b) { return position[a] < position[b]; });
@@ -94,16 +101,54 @@ inline void Tree::plan(Top& top) {
     if (Clique* home = first_clique(factors_[f].variables)) home->factors.push_back(f);
   for (Clique* orphan : top.orphans) first_clique(orphan->separator)->children.push_back(orphan);
   for (auto& clique : top.fresh)
-    if (Clique* parent = first_clique(clique->separator)) parent->children.push_back(clique.get());
+    if ((clique->parent = first_clique(clique->separator)))
+      clique->parent->children.push_back(clique.get());
+  auto is_wide = [&](int f) { return factors_[f].is_dense && factors_[f].width > kLongestUnblocked; };
+  if (std::any_of(top.factors.begin(), top.factors.end(), is_wide)) amalgamate(top, kept > 0);
+}
+
+// Round a wide dense factor lie cliques that differ by a few variables. Join each to its parent
+// where the zeros cost less than its own front does (Duff and Reid, 1983).
+inline void Tree::amalgamate(Top& top, bool spares_root) {
+  auto scalars = [&](const List& variables) {
+    double sum = 0;
+    for (int v : variables) sum += variables_[v].size;
+    return sum;
+  };
+  for (auto& clique : top.fresh) {
+    Clique* const parent = clique->parent;
+    const double shared = scalars(clique->separator);
+    if (shared <= kLongestUnblocked || (spares_root && parent == top.fresh.back().get())) continue;
+    const double whole = scalars(parent->own) + scalars(parent->separator);
+    const double wasted = scalars(clique->own) * (whole * whole - shared * shared);
+    if (wasted > kCostOfHandingOn * shared * shared) continue;
+    auto& children = parent->children;
+    children.erase(std::find(children.begin(), children.end(), clique.get()));
+    children.insert(children.end(), clique->children.begin(), clique->children.end());
+    parent->own.insert(parent->own.begin(), clique->own.begin(), clique->own.end());
+    parent->factors.insert(parent->factors.end(), clique->factors.begin(), clique->factors.end());
+    clique.reset();
+  }
+  top.fresh.erase(std::remove(top.fresh.begin(), top.fresh.end(), nullptr), top.fresh.end());
+}
+
+// The rows of these variables, by their places; -1 for those of a fixed one.
+inline void Tree::list_rows(const List& first, const List& second) {
+  rows_.clear();
+  for (const List* variables : {&first, &second})
+    for (int v : *variables) {
+      const Variable& x = variables_[v];
+      for (int i = 0; i < x.size; ++i) rows_.push_back(x.fixed ? -1 : x.place + i);
+    }
 }
 
 inline void Tree::add_factor(Clique& clique, Factor& factor) {
-  rows_.clear();
+  list_rows(factor.variables);
   int free = 0;
-  for (int v : factor.variables) {
-    const Variable& x = variables_[v];
-    free += !x.fixed;
-    for (int i = 0; i < x.size; ++i) rows_.push_back(x.fixed ? -1 : x.place + i);
+  for (int v : factor.variables) free += !variables_[v].fixed;
+  if (factor.is_dense) {
+    clique.anchored |= factor.anchors || size_t(free) < factor.variables.size();
+    return add_dense(clique, factor);
   }
   clique.anchored |= free == 1;
   clique.robust |= factor.robust;
@@ -125,10 +170,25 @@ inline void Tree::add_factor(Clique& clique, Factor& factor) {
   }
 }
 
+inline void Tree::add_dense(Clique& clique, Factor& factor) {
+  std::vector<std::pair<int, int>> entries;  // the front's row, and the factor's
+  for (int a = 0; a < factor.width; ++a)
+    if (rows_[a] >= 0) entries.emplace_back(rows_[a], a);
+  std::sort(entries.begin(), entries.end());
+  auto first = entries.begin();  // not above the diagonal; a variable may be named twice
+  for (const auto& [row, a] : entries) {
+    while (first->first < row) ++first;
+    double* const column = &clique.front[size_t(row) * clique.side];
+    const double *source = factor.hessian() + size_t(a) * factor.width, before = column[row];
+    for (auto entry = first; entry != entries.end(); ++entry)
+      column[entry->first] += source[entry->second];
+    column[clique.size] -= factor.gradient()[a];
+    clique.diagonal[row] += column[row] - before;
+  }
+}
+
 inline void Tree::add_child(Clique& clique, const Clique& child) {
-  rows_.clear();
-  for (int v : child.separator)
-    for (int i = 0; i < variables_[v].size; ++i) rows_.push_back(variables_[v].place + i);
+  list_rows(child.separator);
   const int n = int(rows_.size());
   rows_.push_back(clique.size);
   clique.anchored |= child.anchored;
@@ -144,22 +204,29 @@ inline void Tree::add_child(Clique& clique, const Clique& child) {
   }
 }
 
-inline int Tree::factorize(Clique& clique, const Limits& limits) {
+inline void Tree::assemble(Clique& clique) {
   for (int v : clique.own) variables_[v].place = clique.size, clique.size += variables_[v].size;
   clique.pivots = clique.size;
   for (int v : clique.separator)
     variables_[v].place = clique.size, clique.size += variables_[v].size;
   clique.side = (clique.size + kPanel) / kPanel * kPanel;
-  clique.front.assign(size_t(clique.side) * clique.side, 0);
+  const size_t area = size_t(clique.side) * clique.side;
+  if (2 * area > spare_front_.capacity() && area > kLargestSpareFront) clique.front.swap(spare_front_);
+  clique.front.assign(area, 0);
   clique.diagonal.assign(clique.size, 0);
   for (int f : clique.factors) add_factor(clique, factors_[f]);
   for (const Clique* child : clique.children) add_child(clique, *child);
+}
 
-  const bool loose = clique.separator.empty() && !clique.anchored;
+inline int Tree::factorize(Clique& clique, const Limits& limits, bool is_semidefinite) {
+  const bool loose = clique.separator.empty() && !clique.anchored && !limits.damping;
   scratch_.resize(clique.pivots);
-  for (int j = 0; j < clique.pivots; ++j)
+  for (int j = 0; j < clique.pivots; ++j) {
     scratch_[j] = (loose ? limits.loose_pivot : limits.pivot) * clique.diagonal[j];
-  const int failed = eliminate({clique.front.data(), clique.side, clique.pivots, scratch_.data()});
+    clique.front[size_t(j) * clique.side + j] += limits.damping * clique.diagonal[j];
+  }
+  const int failed = eliminate(
+      {clique.front.data(), clique.side, clique.pivots, scratch_.data(), is_semidefinite, &packed_});
   for (int v : clique.own)
     if (failed >= 0 && failed < variables_[v].place + variables_[v].size) return v;
   return kSolved;
@@ -171,6 +238,8 @@ inline void Tree::install(Top& top) {
     const size_t index = clique->index;
     cliques_.back()->index = index;
     std::swap(cliques_[index], cliques_.back());
+    // The largest is kept, since fresh pages cost half as much as factoring in them.
+    if (clique->front.capacity() > spare_front_.capacity()) clique->front.swap(spare_front_);
     if (clique->front.capacity() > kLargestSpareFront) clique->front = std::vector<double>();
     if (spare_cliques_.size() < kMostSpareCliques)
       spare_cliques_.push_back(std::move(cliques_.back()));
@@ -224,17 +293,32 @@ inline bool Tree::substitute(Clique& clique, const Limits& limits) {
   return too_far;
 }
 
+// Of a factor's error, since it was last evaluated.
+inline double Tree::squared_change(Factor& factor) {
+  double squared = 0;
+  for (int k = 0; k < factor.height; ++k) {
+    const double change = predicted(factor, k) - factor.seen()[k];
+    squared += change * change;
+  }
+  if (!factor.is_dense || factor.is_linear) return squared;
+  std::vector<double> change(factor.width);
+  gather_steps(factor, change.data());
+  for (int a = 0; a < factor.width; ++a) {
+    const double* row = factor.hessian() + size_t(a) * factor.width;
+    double sum = 0.5 * row[a] * (change[a] -= factor.seen()[a]);
+    for (int b = 0; b < a; ++b) sum += row[b] * change[b];
+    squared += 2 * sum * change[a];
+  }
+  return squared;
+}
+
 // List the factors whose errors have changed much since they were last evaluated. Returns the
 // largest change, squared.
 inline double Tree::review(const Clique& clique, const Limits& limits) {
   double largest = 0;
   for (int f : clique.factors) {
     Factor& factor = factors_[f];
-    double squared = 0;
-    for (int k = 0; k < factor.height; ++k) {
-      const double change = predicted(factor, k) - factor.seen()[k];
-      squared += change * change;
-    }
+    const double squared = squared_change(factor);
     const double limit = factor.robust ? limits.robust_review : limits.review;
     if (squared > limit * limit) handles.push_back(factor.handle);
     largest = std::max(largest, squared);
@@ -251,6 +335,7 @@ inline int Tree::solve(const Limits& limits) {
   // The tree is untouched until every pivot has passed.
   std::vector<Clique*> fresh;
   for (auto& clique : top.fresh) {
+    assemble(*clique);
     if (const int failed = factorize(*clique, limits); failed != kSolved) return failed;
     fresh.push_back(clique.get());
   }

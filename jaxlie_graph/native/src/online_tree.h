@@ -17,7 +17,7 @@ using Stamp = int64_t;   // marks are compared with a counter, so that none need
 
 // The fields of `Limits` in online/_tree.py, in its order.
 struct Limits {
-  double far, near, spread, review, robust_review, reweight, pivot, loose_pivot;
+  double far, near, spread, damping, review, robust_review, reweight, pivot, loose_pivot;
 };
 
 struct Clique;
@@ -39,19 +39,36 @@ struct Variable {
   bool live() const { return !fixed && !factors.empty(); }
 };
 
-// The cost ½ weight ‖error + jacobian step‖².
+// The cost ½ weight ‖error + jacobian step‖². Or if it is dense, gradientᵀstep + ½ stepᵀ H step.
 struct Factor {
   Handle handle = -1;  // negative once dropped
   int height = 0, width = 0;
   bool robust = false;
+  bool is_dense = false;
+  bool anchors = false, is_linear = false;  // of a dense one; a linear one needs no review
   double weight = 1;
   Stamp on_top = 0, listed = 0;
   List variables;
   std::vector<double> numbers;
 
   double* error() { return numbers.data(); }
-  double* jacobian() { return error() + height; }            // row-major
-  double* seen() { return jacobian() + height * width; }  // jacobian × step, when last evaluated
+  double* jacobian() { return error() + height; }  // row-major
+  // When it was last evaluated: jacobian × step, or for a dense one, the step.
+  double* seen() { return jacobian() + height * width; }
+  double* gradient() { return seen() + width; }
+  double* hessian() { return gradient() + width; }
+
+  double information(int a, int b) {
+    if (is_dense) return hessian()[size_t(a) * width + b];
+    double sum = 0;
+    for (int k = 0; k < height; ++k) sum += jacobian()[k * width + a] * jacobian()[k * width + b];
+    return weight * sum;
+  }
+};
+
+// The last fields of `Reduced` in online/_tree.py, in its order.
+struct Reduction {
+  double explained = 0, log_determinant = 0, unknowns = 0, anchored = 0;
 };
 
 struct Clique {
@@ -74,12 +91,22 @@ class Tree {
 
   void put(Handle handle, const int64_t* variables, const int64_t* sizes, int count, int height,
            bool robust, const double* row, double reweight);
+  // Without a Hessian, it keeps the one that it has.
+  void put_dense(Handle handle, const int64_t* variables, const int64_t* sizes, int count,
+                 const double* hessian, const double* gradient, bool anchors, bool is_linear);
   void drop(Handle handle);
   void reset(const int64_t* variables, int64_t count, int fixed);
   void read(int64_t variable, int size, double* step);
   int solve(const Limits& limits);  // kSolved, or a variable that nothing determines
   void commit();
   void rollback();
+
+  void diagonal_block(int variable, double* block);
+  // Returns the largest variance times its diagonal entry; infinity if a variable is not solved for.
+  double covariance(const int64_t* asked, const int64_t* sizes, int count, double* found);
+  Reduction reduce(const int64_t* sizes, int kept, const Limits& limits, double* information,
+                   double* gradient, double* diagonal);
+  void carry(const int64_t* first_rows, int columns, double* motions);
 
   std::vector<int64_t> far, handles;  // what the last call found
   int64_t eliminated = 0;             // variables, in the last solve
@@ -93,17 +120,26 @@ class Tree {
   };
 
   Variable& variable(int64_t v);
+  void resize(int64_t v, int size);
   void touch(int v);
   void save(int v);
+  Factor& factor(Handle handle, const int64_t* variables, const int64_t* sizes, int count);
   double predicted(Factor& factor, int row);
+  void gather_steps(const Factor& factor, double* steps);
+  void list_rows(const List& first, const List& second = {});
   std::unique_ptr<Clique> new_clique();
-  Top find_top();
-  void plan(Top& top);
-  int factorize(Clique& clique, const Limits& limits);
+  // The first `kept` variables are not to be eliminated.
+  Top find_top(int kept = 0);
+  void plan(Top& top, int kept = 0);
+  void amalgamate(Top& top, bool spares_root);
+  void assemble(Clique& clique);
+  int factorize(Clique& clique, const Limits& limits, bool is_semidefinite = false);
   void add_factor(Clique& clique, Factor& factor);
+  void add_dense(Clique& clique, Factor& factor);
   void add_child(Clique& clique, const Clique& child);
   void install(Top& top);
   bool substitute(Clique& clique, const Limits& limits);
+  double squared_change(Factor& factor);
   double review(const Clique& clique, const Limits& limits);
 
   std::vector<Variable> variables_;
@@ -112,7 +148,7 @@ class Tree {
   Ordering ordering_;
   std::unordered_map<Handle, int> by_handle_;
   List spare_factors_, dirty_, homeless_, newest_, saved_, rows_;
-  std::vector<double> scratch_;
+  std::vector<double> scratch_, packed_, spare_front_;
   Stamp stamp_ = 0, transaction_ = 1;
   bool newest_is_old_ = false;
 };

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import PyTree, default_float, is_traced
 from ..factors import measurement
 from ..groups import as_own, describe, tangent_size, tell_apart
-from ._layout import Layout, Places, with_room
+from ._layout import Places, RowLayout, with_room
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +33,8 @@ class NodeType:
         return cls(name, structure, tuple(leaf.shape for leaf in leaves), state)
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        return Layout(self.structure, self.shapes, (np.dtype(float),) * len(self.shapes))
+    def layout(self) -> RowLayout:
+        return RowLayout(self.structure, self.shapes, (np.dtype(float),) * len(self.shapes))
 
     @functools.cached_property
     def blank_row(self) -> np.ndarray:

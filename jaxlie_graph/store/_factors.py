@@ -1,4 +1,4 @@
-"""Factors as rows of tables, one table for all the rows that share a function and shapes."""
+"""Factors as rows of tables, one for all rows that share a function and shapes; and beliefs."""
 
 import collections
 from collections.abc import Hashable, Iterable, Sequence
@@ -10,17 +10,20 @@ import numpy as np
 from ..arrays import add_row_axis, is_traced
 from ..graph import Factor, rewired, structure_of, whitener_of
 from ..system import Graph, bind
-from ._layout import Layout, Places, with_room
+from ._beliefs import Belief
+from ._layout import Places, RowLayout, with_room
 from ._nodes import NodeType
 
 # A handle names one row of one table: the table's number, then this many bits of row.
 ROW_BITS = 32
 ROW_MASK = (1 << ROW_BITS) - 1
+# That of a belief is this plus its factor id.
+FIRST_BELIEF_HANDLE = 1 << 62
 # Empty tables are kept for what they have traced, since their kind of row often comes back.
 _MOST_EMPTY_TABLES = 64
 
 
-def _row_layout(factor: Factor) -> Layout:
+def _row_layout(factor: Factor) -> RowLayout:
     """Of what may differ between rows: (data, noise, loss)."""
     leaves, structure = jax.tree.flatten((factor.data, factor.noise, factor.loss))
     shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(factor.data)]
@@ -28,7 +31,7 @@ def _row_layout(factor: Factor) -> Layout:
         whitener = whitener_of(factor.noise)
         shapes.append(whitener.value.shape[whitener.per_row :])
     shapes += [()] * (factor.loss is not None)
-    return Layout(structure, tuple(shapes), tuple(np.dtype(leaf.dtype) for leaf in leaves))
+    return RowLayout(structure, tuple(shapes), tuple(np.dtype(leaf.dtype) for leaf in leaves))
 
 
 def _content(leaf: Any) -> Hashable:
@@ -83,7 +86,8 @@ class FactorTable:
 class FactorTables:
     def __init__(self) -> None:
         self.tables: dict[int, FactorTable] = {}  # by number
-        self.handles: dict[int, int] = {}  # by factor id
+        self.beliefs: dict[int, Belief] = {}  # by factor id
+        self.handles: dict[int, int] = {}  # by factor id, of rows and of beliefs
         self.on: dict[int, set[int]] = collections.defaultdict(set)  # factor ids, by node slot
         self._alike: dict[Hashable, FactorTable] = {}
         self._next_number = 0
@@ -124,44 +128,59 @@ class FactorTables:
                 self.on[slot].add(id_)
         return handles
 
+    def add_belief(self, belief: Belief, id_: int) -> int:
+        """Returns its handle."""
+        self.beliefs[id_], self.handles[id_] = belief, FIRST_BELIEF_HANDLE + id_
+        for slot in belief.slots.tolist():
+            self.on[slot].add(id_)
+        return self.handles[id_]
+
     def find(self, id_: int) -> tuple[FactorTable, int]:
-        """A factor's table and row."""
+        """The table and row of a factor that is no belief."""
         handle = self.handles[id_]
         return self.tables[handle >> ROW_BITS], handle & ROW_MASK
 
+    def _slots(self, id_: int) -> list[int]:
+        if id_ in self.beliefs:
+            return self.beliefs[id_].slots.tolist()
+        table, row = self.find(id_)
+        return table.slots[row].tolist()
+
     def slots_of(self, ids: Iterable[int]) -> set[int]:
         """The nodes of these factors."""
-        return {slot for table, row in map(self.find, ids) for slot in table.slots[row].tolist()}
+        return {slot for id_ in ids for slot in self._slots(id_)}
 
     def ids_on(self, slots: Iterable[int]) -> list[int]:
         """The factors on these nodes, ascending."""
         return sorted({id_ for slot in slots for id_ in self.on.get(slot, ())})
 
-    def remove(self, ids: Iterable[int]) -> list[int]:
-        """Returns their handles."""
-        handles, emptied = [], False
+    def remove(self, ids: Iterable[int]) -> tuple[list[int], set[int]]:
+        """Returns their handles, and the slots of their nodes."""
+        handles, slots, emptied = [], set(), False
         for id_ in ids:
-            table, row = self.find(id_)
-            for slot in set(table.slots[row].tolist()):
+            slots.update(own := set(self._slots(id_)))
+            for slot in own:
                 self.on[slot].remove(id_)
                 if not self.on[slot]:
                     del self.on[slot]
-            table.ids[row] = -1
-            table.places.spare.append(row)
+            if self.beliefs.pop(id_, None) is None:
+                table, row = self.find(id_)
+                table.ids[row] = -1
+                table.places.spare.append(row)
+                emptied |= not table.places
             handles.append(self.handles.pop(id_))
-            emptied |= not table.places
         if emptied and len(self.tables) > _MOST_EMPTY_TABLES:
             empty = [key for key, table in self._alike.items() if not table.places]
             for key in empty[:-_MOST_EMPTY_TABLES]:
                 del self.tables[self._alike.pop(key).number]
-        return handles
+        return handles, slots
 
     def grouped(self, ids: Iterable[int] | None = None) -> list[tuple[FactorTable, np.ndarray]]:
-        """The rows of all factors, or of these ascending ones, with the oldest table first."""
+        """The rows of all factors, or of these ascending ones, oldest table first. No beliefs."""
         if ids is None:
             found = [(table, table.rows()) for table in self.tables.values() if table.places]
             return sorted(found, key=lambda pair: pair[0].ids[pair[1][0]])
         rows: dict[FactorTable, list[int]] = {}
-        for table, row in map(self.find, ids):
+        for table, row in (self.find(id_) for id_ in ids if id_ not in self.beliefs):
             rows.setdefault(table, []).append(row)
         return [(table, np.array(own)) for table, own in rows.items()]

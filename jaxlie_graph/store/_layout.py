@@ -12,7 +12,7 @@ from ..arrays import PyTree, is_float
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """Where each leaf of one row lies: among the row's floats, or among its integers."""
 
     structure: Any
