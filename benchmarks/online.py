@@ -52,7 +52,9 @@ def each_time(step: Callable[[int, Any], Any], stream: Iterable[Any]) -> np.ndar
     return np.array(seconds)
 
 
-def ours(stream: list[list[Edge]]) -> tuple[np.ndarray, jg.Problem]:
+def ours(
+    stream: list[list[Edge]], spreads: list[float] | None = None
+) -> tuple[np.ndarray, jg.Problem]:
     graph = jg.FactorGraph()
     graph.set_state(0, stream[0][0].measured.identity())
     graph.fix(0)
@@ -62,11 +64,15 @@ def ours(stream: list[list[Edge]]) -> tuple[np.ndarray, jg.Problem]:
             graph.add_between([first, second], measured, information)
         graph.update()
         graph.state(pose).parameters().block_until_ready()
+        if spreads is not None:
+            began = time.perf_counter()
+            graph.covariance(pose).block_until_ready()
+            spreads.append(time.perf_counter() - began)
 
     return each_time(step, stream), graph.to_problem()
 
 
-def isam2(stream: list[list[Edge]]) -> tuple[np.ndarray, Any]:
+def isam2(stream: list[list[Edge]], spreads: list[float] | None = None) -> tuple[np.ndarray, Any]:
     group = type(stream[0][0].measured)
     planar = group is jg.SE2
     pose_type = gtsam.Pose2 if planar else gtsam.Pose3
@@ -98,6 +104,10 @@ def isam2(stream: list[list[Edge]]) -> tuple[np.ndarray, Any]:
         values.insert(pose, newest.compose(motion if edges[0].second == pose else motion.inverse()))
         solver.update(factors, values)
         newest = read(pose)
+        if spreads is not None:
+            began = time.perf_counter()
+            solver.marginalCovariance(pose)
+            spreads.append(time.perf_counter() - began)
 
     seconds = each_time(step, [list(map(converted, edges)) for edges in stream])
     values = solver.calculateEstimate()
@@ -122,9 +132,19 @@ def compare(path: Path, poses: int | None) -> Iterator[list[str]]:
         ]
 
 
-def online(paths: Iterable[Path], poses: int | None = None) -> None:
+def newest_covariances(path: Path, poses: int | None) -> list[str]:
+    stream, (mine, theirs) = arrivals(path, poses), ([], [])
+    ours(stream[:WARM_UP_POSES], [])
+    ours(stream, mine), isam2(stream, theirs)
+    means = [f"{1e6 * np.mean(x):.0f}" for x in (mine, theirs)]
+    return [path.stem, *means, f"{sum(mine) / sum(theirs):.2f}"]
+
+
+def online(paths: list[Path], poses: int | None = None) -> None:
     header = ["Graph", "Solver", "Total, s", "Ratio", "Median, ms", "Slowest, ms", "Final cost"]
     table("A pose at a time", header, (row for path in paths for row in compare(path, poses)))
+    header = ["Graph", "Ours, µs", "ISAM2, µs", "Ratio"]
+    table("The newest pose's covariance", header, (newest_covariances(p, poses) for p in paths))
 
 
 if __name__ == "__main__":

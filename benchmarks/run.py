@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import solves
+import window
 
 import jaxlie_graph as jg
 from jaxlie_graph import native, simulate
@@ -77,6 +78,7 @@ def main(folder: Path) -> None:
         "command": lambda: features.command(file("sphere2500.g2o")),
         "growing": lambda: features.growing(file("M3500.g2o")),
         "online": lambda: online.online([file("M3500.g2o"), file("city10000.g2o")]),
+        "windows": window.windows,
         "scale": solves.scale,
     }
     parser = argparse.ArgumentParser(description=__doc__)

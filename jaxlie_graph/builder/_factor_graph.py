@@ -223,6 +223,7 @@ class FactorGraph(AddsFactors):
         was_running = self._store.running_engine()
         self._store.started_engine().precompile()
         self._store.engine = was_running
+        _uncertainty.precompile(self._store)
         for table in self._store.factors.tables.values():
             _initial.precompile(self._store, table)
 
@@ -246,7 +247,7 @@ class FactorGraph(AddsFactors):
         With `joint`, one matrix over nodes of any types, in the order given. After `update`, that
         of up to 256 nodes comes from its factorisation, and so from its linearisation points.
         """
-        return _uncertainty.covariance(self._store, self._nodes.known(ids), joint)
+        return _uncertainty.covariance(self._store, ids, joint)
 
     def show(self, ax: Any = None, **options: Any) -> Any:
         """Draw the graph at its current states, and return the axes; see `plot.draw`.

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from .. import posterior
+from ..arrays import default_float
 from ..io import as_ids
+from ._nodes import is_id
 from ._problems import Part
 from ._store import Store
 
@@ -15,26 +17,43 @@ from ._store import Store
 _MOST_FROM_THE_TREE = 256
 
 
-def covariance(store: Store, ids: np.ndarray, joint: bool) -> Array:
-    if not joint:
-        store.nodes.common_type(ids)
-    if (found := _from_the_tree(store, ids, joint)) is not None:
-        return jax.device_put(found)
+@jax.jit
+def _as_array(matrix: np.ndarray) -> Array:
+    """It takes a fifth of the time of `jax.device_put`, but compiles for each shape."""
+    return matrix  # type: ignore[return-value]
+
+
+def precompile(store: Store) -> None:
+    for kind in store.nodes.kinds:
+        _as_array(np.zeros((kind.tangent_size,) * 2, default_float()))
+
+
+def covariance(store: Store, asked: Any, joint: bool) -> Array:
+    nodes = store.nodes
+    if is_id(asked) and asked in nodes.types:
+        if (found := _from_the_tree(store, [asked], joint)) is not None:
+            return _as_array(found[0])
+        ids = nodes.known(asked)
+    else:
+        ids = nodes.known(asked)
+        if not joint:
+            nodes.common_type(ids)
+        if (found := _from_the_tree(store, ids.ravel().tolist(), joint)) is not None:
+            return jax.device_put(found[0] if joint or not ids.ndim else found)
     part = Part.of(store)
-    asked = [part.rows(id_) for id_ in ids.reshape(-1, 1)] if joint else part.rows(ids)
-    return of_the_whole(part, asked)
+    rows = [part.rows(id_) for id_ in ids.reshape(-1, 1)] if joint else part.rows(ids)
+    return of_the_whole(part, rows)
 
 
-def _from_the_tree(store: Store, ids: np.ndarray, joint: bool) -> np.ndarray | None:
-    nodes, engine, listed = store.nodes, store.running_engine(), ids.ravel().tolist()
-    if engine is None or store.constraints or not 0 < len(listed) <= _MOST_FROM_THE_TREE:
+def _from_the_tree(store: Store, ids: list[int], joint: bool) -> np.ndarray | None:
+    """(1, n, n) if it is joint, and else one for each id."""
+    nodes, engine = store.nodes, store.running_engine()
+    if engine is None or store.constraints or not 0 < len(ids) <= _MOST_FROM_THE_TREE:
         return None
-    sizes = [nodes.types[id_].tangent_size for id_ in (listed if joint else listed[:1])]
-    slots = nodes.slots_of(listed).reshape(-1, len(sizes))
+    sizes = [nodes.types[id_].tangent_size for id_ in (ids if joint else ids[:1])]
+    slots = nodes.slots_of(ids).reshape(-1, len(sizes))
     found = engine.covariances(slots, np.array(sizes, np.int64))
-    if found is None:
-        return None
-    return (found[0] if joint or not ids.ndim else found).astype(engine.dtype, copy=False)
+    return None if found is None else found.astype(engine.dtype, copy=False)
 
 
 def of_the_whole(part: Part, asked: Any) -> Array:

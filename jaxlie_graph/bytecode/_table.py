@@ -18,6 +18,9 @@ _ONCE, _ACTIVE, _ANYWAY = range(3)  # see `Reach`
 _FRAME, _STRIPS, _OUTSIDE = range(3)  # see `Space`
 _CACHED_BYTES = 1 << 19  # of a group's frame, so that it stays near one core
 _GROUPS_A_THREAD = 4  # so that threads end together, though members take different times
+_TINY_BYTES = (
+    1 << 13
+)  # a member so small gains more from sharing each instruction with twice as many
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +74,8 @@ class _Frame:
         self.slots = slots_of(code)
         distinct = dict.fromkeys(self.slots.values())
         shared, own, self.strip_bytes = (place([s for s in distinct if s.pool == p]) for p in Pool)
-        even = -(-members // (_GROUPS_A_THREAD * _count_threads()))
+        groups = _GROUPS_A_THREAD * _count_threads() // (2 if own <= _TINY_BYTES else 1)
+        even = -(-members // groups)
         most = 1 if any(i.operation == Operation.STRIPS for i in code) else _MOST_MEMBERS
         self.group = max(min(most, _CACHED_BYTES // max(own, 1), even), 1)
         self.workers = min(-(-members // self.group), _count_threads())

@@ -207,9 +207,17 @@ def transposed_times(change: Any, vector: np.ndarray) -> np.ndarray:
 
 
 def choose_frames(
-    parts: Parts, origin: np.ndarray, information: np.ndarray, rounding: np.ndarray, dtype: np.dtype
+    parts: Parts,
+    origin: np.ndarray,
+    information: np.ndarray,
+    known: np.ndarray,
+    rounding: np.ndarray,
+    dtype: np.dtype,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A `Belief`'s `frames` and `is_point`. `rounding` is about that of the matrix's diagonal."""
+    """A `Belief`'s `frames` and `is_point`, from its information and all that is `known`.
+
+    `rounding` is about that of the second matrix's diagonal.
+    """
     from scipy.linalg import lapack
 
     frames, is_point = np.full(len(information), -1), np.ones(len(information), bool)
@@ -217,7 +225,7 @@ def choose_frames(
         return frames, is_point
     failed, pools = True, parts.for_chart()
     while failed:  # rounding may have left a free direction with a negative curvature
-        matrix, scale = chart.damped(information + np.diag(rounding))
+        matrix, scale = chart.damped(known + np.diag(rounding))
         (upper, failed), rounding = lapack.dpotrf(matrix.T, overwrite_a=True), 100 * rounding
     for family in parts.families:
         members, anchors = (parts.pools[k] for k in family)

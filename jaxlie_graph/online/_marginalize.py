@@ -132,7 +132,12 @@ def marginalize(state: Linearization, ids: list[int], kept: list[int]) -> Belief
     origin = blanket.states[: len(kept)][np.arange(blanket.states.shape[1]) < widths[:, None]]
 
     parts, rounding = parts_of_runs(runs), _ROUNDING * reduced.diagonal
-    frames = choose_frames(parts, origin, reduced.information, rounding, dtype)
+    known = reduced.information
+    if parts.families and (others := state.model.factors.ids_within(kept)):
+        # How the nodes may yet move depends on the factors that stay between them too.
+        more = _Blanket(state, others, kept).tree.reduce(blanket.sizes[: len(kept)], _LIMITS)
+        known, rounding = known + more.information, rounding + _ROUNDING * more.diagonal
+    frames = choose_frames(parts, origin, reduced.information, known, rounding, dtype)
     to_steps = Chart(parts, origin, *frames, dtype).steps_of_coordinates()
     information = congruent(reduced.information, to_steps)
     gradient = transposed_times(to_steps, reduced.gradient)

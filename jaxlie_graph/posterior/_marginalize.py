@@ -1,13 +1,13 @@
 """Marginalising variables of a graph, in square-root form.
 
-J's columns for the kept variables, and the errors, are projected off the columns of the others: by
-a sparse solve, or where those are few, by Gram-Schmidt.
+J's columns for the kept variables, and the errors, are projected off the columns of the others by
+a sparse solve. What is left becomes the belief.
 """
 
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree, add_row_axis, cast, is_traced, namespace
+from ..arrays import PyTree, cast, is_traced, namespace
 from ..graph import (
-    Indices,
     Rows,
     Values,
     Var,
@@ -33,18 +32,14 @@ from ..linear import (
     ConjugateGradient,
     SparseCholesky,
     as_index,
-    may_use_kernel,
     solve_semidefinite,
 )
-from ..rows import dense, map_rows, only_columns, times, transposed_times
-from ..system import Expansion, Graph, Lowered, System, Term, lower
+from ..rows import only_columns, times, transposed_times
+from ..system import Expansion, Graph, Lowered, System, lower
 from ._evidence import log_normalizer, log_volume
 from ._gaussian import Gaussian, fields_of, in_runs
 from ._request import checked_rows, entries_of, sparse_solver
-from ._square_root import Columns, belief_of, without_first
-
-# Up to so many operations, Gram-Schmidt is written out as one row of a tape.
-_MOST_TAPED = 40_000
+from ._square_root import Columns, belief_of
 
 
 def _projected(
@@ -66,7 +61,7 @@ def _projected(
     return layout.join(left), jnp.linalg.norm(lax.stop_gradient(summands))
 
 
-def _extra_cost(system: System, expansion: Expansion) -> Any:
+def extra_cost(system: System, expansion: Expansion) -> Any:
     """A robust loss costs more than its reweighted errors do."""
     if all(term.row.loss is None for term in system.terms):
         return np.zeros((), expansion.cost.dtype)
@@ -97,100 +92,32 @@ def _summed_out(
 
     log_scale = log_normalizer(whole) + log_volume(held.executors, eliminated, unknowns)
     left = Columns(columns, sizes[:-1], log_scale.astype(dtype), jnp.zeros((), dtype))
-    return belief_of(left, origin, _extra_cost(whole, expansion))
+    return belief_of(left, origin, extra_cost(whole, expansion))
 
 
-class _Placing(NamedTuple):
-    """Where the terms' columns go, in a dense matrix whose first unknowns are the doomed ones."""
+class Kept(NamedTuple):
+    """The variables of a belief."""
 
-    doomed: int
-    size: int
-    known: tuple[Indices | None, ...]  # for each term (rows, columns); None if that is traced
+    rows: list[Rows]
+    entries: np.ndarray  # among the unknowns, or −1
+    origin: tuple[PyTree, ...]  # in the types that the values came in
 
+    @classmethod
+    def of(cls, graph: Graph, values: Values, keep: Any, lowered: Lowered) -> "Kept":
+        def values_of(rows: Rows) -> PyTree:
+            batch = cast(checked_batch(rows.name, values[rows.name]), lowered.dtype)
+            index = as_index(tuple(rows.index.ravel().tolist()))
+            taken = jax.tree.map(lambda x: namespace(x).asarray(x)[index], batch)
+            return as_type(taken, given_type(values[rows.name]))
 
-@functools.lru_cache(maxsize=64)
-def _dense_belief(placing: _Placing) -> Callable[..., Gaussian]:
-    def of(
-        jacobians: Any, errors: Any, traced: Any, scalars: Any, origin: Any, retired: Any
-    ) -> Gaussian:
-        blocks, (log_scale, extra_cost) = [], scalars
-        for jacobian, error, known, other in zip(
-            jacobians, errors, placing.known, traced, strict=True
-        ):
-            columns, rows = other if known is None else known.array, np.arange(len(error))[:, None]
-            block = jnp.zeros((placing.size, *error.shape), error.dtype)
-            block = block.at[columns, rows].add(dense(jacobian).mT)
-            blocks.append(jnp.concatenate([block, error[None]]).reshape(placing.size + 1, -1))
-        left = without_first(jnp.concatenate(blocks, axis=1), placing.doomed)
-        left = left._replace(log_volume=left.log_volume + log_scale)
-        return belief_of(left, origin, extra_cost, retired)
+        wanted = _checked_keep(graph, values, keep)
+        entries = np.concatenate([entries_of(lowered, *pair).ravel() for pair in wanted])
+        rows = [rows for rows, _ in wanted]
+        return cls(rows, entries, in_runs(map(values_of, rows)))
 
-    return of
-
-
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _summed_out_densely(
-    placing: _Placing, system: System, values: Values, traced: Any, origin: Any, retired: Any
-) -> Gaussian:
-    expansion, find = system.expand(values), _dense_belief(placing)
-    scalars = log_normalizer(system).astype(expansion.cost.dtype), _extra_cost(system, expansion)
-    given = expansion.jacobians, expansion.errors, traced, scalars, origin, retired
-    if placing.size**2 * sum(error.size for error in expansion.errors) > _MOST_TAPED:
-        return jax.checkpoint(find, prevent_cse=False)(*given)
-    found = map_rows(find, *jax.tree.map(add_row_axis, given), native=system.kernel)
-    return jax.tree.map(lambda x: x[0], found)
-
-
-def marginalize_few(
-    graph: Graph, values: Values, keep: list[Rows], solver: Any, retired: Array | None = None
-) -> Gaussian:
-    """`marginalize` for a graph of which little else is left, with no plan and no padding.
-
-    `retired` marks entries of the kept variables, as for `belief_of`.
-    """
-    require_least_squares(graph, "marginalize")
-    lowered = lower(graph, values, ConjugateGradient(), pad=False)
-    system = dataclasses.replace(lowered.system, kernel=may_use_kernel(solver))
-    wanted = _checked_keep(graph, values, keep)
-    kept, count = _entries(lowered, wanted), int(lowered.pattern.offsets[-1])
-    doomed, column = np.setdiff1d(np.arange(count), kept), np.zeros(count + 1, np.int32)
-    column[np.r_[doomed, kept]] = np.arange(len(doomed) + len(kept))
-
-    def columns_of(term: Term) -> Any:
-        sizes = dict(zip(system.names, (size for _, size in system.shapes), strict=True))
-        slots = zip(term.variables, term.index.T, strict=True)
-        entries = [entries_of(lowered, Rows(name, index), sizes[name]) for name, index in slots]
-        xp = namespace(entries)
-        return xp.asarray(column)[xp.concatenate(entries, axis=1)]
-
-    columns = list(map(columns_of, system.terms))
-    known = tuple(Indices(x) if isinstance(x, np.ndarray) else None for x in columns)
-    traced = [None if isinstance(x, np.ndarray) else x for x in columns]
-    placing, origin = (
-        _Placing(len(doomed), len(doomed) + len(kept), known),
-        _origin(lowered, values, wanted),
-    )
-    belief = _summed_out_densely(placing, system, lowered.values, traced, as_own(origin), retired)
-    return _in_types_of(origin, belief)
-
-
-def _entries(lowered: Lowered, wanted: list[tuple[Rows, int]]) -> np.ndarray:
-    return np.concatenate([entries_of(lowered, rows, size).ravel() for rows, size in wanted])
-
-
-def _origin(lowered: Lowered, values: Values, wanted: list[tuple[Rows, int]]) -> tuple[PyTree, ...]:
-    def values_of(rows: Rows) -> PyTree:
-        batch = cast(checked_batch(rows.name, values[rows.name]), lowered.dtype)
-        index = as_index(tuple(rows.index.ravel().tolist()))
-        taken = jax.tree.map(lambda x: namespace(x).asarray(x)[index], batch)
-        return as_type(taken, given_type(values[rows.name]))
-
-    return in_runs(values_of(rows) for rows, _ in wanted)
-
-
-def _in_types_of(origin: tuple[PyTree, ...], belief: Gaussian) -> Gaussian:
-    found = fields_of(belief)
-    return Gaussian(*found._replace(origin=as_type(found.origin, given_type(origin))))
+    def in_given_types(self, belief: Gaussian) -> Gaussian:
+        found = fields_of(belief)
+        return Gaussian(*found._replace(origin=as_type(found.origin, given_type(self.origin))))
 
 
 def _checked_keep(graph: Graph, values: Values, keep: Any) -> list[tuple[Rows, int]]:
@@ -236,11 +163,8 @@ def marginalize(
     require_least_squares(graph, "marginalize")
     # Conjugate gradients need no plan, and this one is only linearised.
     whole = lower(graph, values, ConjugateGradient())
-    wanted, solver = _checked_keep(graph, values, keep), sparse_solver(linear_solver)
-    held = lower(with_fixed(graph, [rows for rows, _ in wanted]), values, solver).system
-    system, origin = (
-        dataclasses.replace(whole.system, kernel=held.kernel),
-        _origin(whole, values, wanted),
-    )
-    belief = _summed_out(system, held, whole.values, as_own(origin), _entries(whole, wanted))
-    return _in_types_of(origin, belief)
+    kept, solver = Kept.of(graph, values, keep, whole), sparse_solver(linear_solver)
+    held = lower(with_fixed(graph, kept.rows), values, solver).system
+    system = dataclasses.replace(whole.system, kernel=held.kernel)
+    belief = _summed_out(system, held, whole.values, as_own(kept.origin), kept.entries)
+    return kept.in_given_types(belief)

@@ -1,6 +1,7 @@
 """A fixed-lag smoother made of pure functions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree, as_tree, cast, to_jax
+from ..arrays import PyTree, as_tree, cast, is_traced, to_jax
 from ..batching import choose
 from ..factors import measurement, prior
 from ..graph import (
@@ -26,25 +27,32 @@ from ..graph import (
 )
 from ..groups import as_own, as_type, same_type, tangent_size
 from ..linear import SparseCholesky
-from ..solver import Solver, checked_solver, solve
+from ..solver import OPTIMUM, Solver, checked_solver, solve
 from ..system import Graph
 from ._covariance import covariance
+from ._dense import marginalize_densely, tiny_log_evidence
 from ._evidence import log_evidence
 from ._gaussian import Gaussian, fields_of
-from ._marginalize import marginalize_few
 from ._slots import LandmarkSlots, followed, no_tracks, where_slot
 from ._steps import factors_of_steps
 from ._window import State, Window, held_by, row_of
 
 
-def _from_row_on(first: Any, row: PyTree, batch: PyTree) -> PyTree:
-    """The batch with this row in place of all from `first` on, so that unused rows are finite."""
+def _appended(batch: PyTree, row: PyTree, count: Any) -> PyTree:
+    """After the first `count` rows; or if those are all, in place of the first.
 
-    def fill(new: Array, old: Array) -> Array:
-        later = (jnp.arange(len(old), dtype=np.int32) >= first).reshape(-1, *[1] * (old.ndim - 1))
-        return jnp.where(later, jnp.asarray(new, old.dtype)[None], old)
+    It also fills the rows that are not in use yet, so that they are finite.
+    """
 
-    return jax.tree.map(fill, row, batch)
+    def append(old: Array, new: Array) -> Array:
+        new = jnp.asarray(new, old.dtype)[None]
+        if len(old) == 1:
+            return jnp.broadcast_to(new, old.shape)
+        places = np.arange(len(old), dtype=np.int32).reshape(-1, *[1] * (old.ndim - 1))
+        kept = jnp.where(count >= len(old), jnp.roll(old, -1, axis=0), old)
+        return jnp.where(places >= jnp.minimum(count, len(old) - 1), new, kept)
+
+    return jax.tree.map(append, batch, row)
 
 
 def _repeated(row: PyTree, count: int) -> PyTree:
@@ -124,6 +132,15 @@ class FixedLagSmoother:
 
     def step(self, window: Window, inputs: PyTree) -> tuple[Window, State]:
         """Take in one step's inputs. It returns the new window and its newest state, for `scan`."""
+        inputs = as_tree(inputs)
+        if not is_traced(inputs):
+            return self._step(window, inputs)
+        # A gradient keeps each step's window and optimum, and linearises again on its way back.
+        policy = jax.checkpoint_policies.save_only_these_names(OPTIMUM)
+        step = functools.partial(self._step)  # a new function, since JAX would reuse a stale trace
+        return jax.checkpoint(step, policy=policy, prevent_cse=False)(window, inputs)
+
+    def _step(self, window: Window, inputs: PyTree) -> tuple[Window, State]:
         (held, tracks), inputs, retired = held_by(window), as_tree(inputs), None
         _require_like(inputs, held if tracks is None else held[0])
         predicted = self._predicted(window, inputs)
@@ -131,22 +148,17 @@ class FixedLagSmoother:
             now = predicted, inputs, window.steps, self.lag
             tracks, seen, retired = followed(self.landmarks, tracks, *now)
             inputs = inputs, seen
-        states = _from_row_on(window.steps + 1, predicted, window.states)
-        held = _from_row_on(window.steps, inputs, held)
 
-        # Once the window is full, its oldest step goes into the belief.
-        oldest = Graph([self._prior(window), *self._factors_of(0, row_of(held, 0))])
+        # Once the window is full, its oldest step goes into the belief, and the others move up.
+        is_full, first = window.steps >= self.lag, jax.tree.map(lambda x: x[:1], held)
+        oldest = factors_of_steps(self._factors_of, first, jnp.reshape(is_full, 1), window.states)
         if self.landmarks is not None:
-            retired &= self._is_measured(window, oldest.factors[1:])
-        later = self._belief(oldest, states, window.constants | window.landmarks, 1, retired)
-        shifted = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), (states, held))
-        moved_on = (
-            _from_row_on(self.lag, predicted, shifted[0]),
-            _from_row_on(self.lag - 1, inputs, shifted[1]),
-        )
-        belief, (states, held) = choose(
-            window.steps >= self.lag, (later, moved_on), (window.belief, (states, held))
-        )
+            retired &= self._is_measured(window, oldest)
+        graph, shared = Graph([self._prior(window), *oldest]), window.constants | window.landmarks
+        later = self._belief(graph, window.states, shared, 1, retired)
+        belief = choose(is_full, later, window.belief)
+        states = _appended(window.states, predicted, window.steps + 1)
+        held = _appended(held, inputs, window.steps)
         if self.landmarks is not None:
             belief = _with_new_origins(belief, seen.is_new, tracks.values[self.landmarks.name])
 
@@ -216,7 +228,9 @@ class FixedLagSmoother:
 
     def log_evidence(self, window: Window) -> Array:
         """log p(all measurements so far); see `log_evidence`."""
-        return log_evidence(self.graph(window), window.values, linear_solver=self._linear_solver)
+        graph, solver = self.graph(window), self._linear_solver
+        found = tiny_log_evidence(graph, window.values, solver) if is_traced(window) else None
+        return log_evidence(graph, window.values, linear_solver=solver) if found is None else found
 
     def _belief(
         self, graph: Graph, states: Values, shared: Values, row: int, retired: Array | None = None
@@ -227,7 +241,7 @@ class FixedLagSmoother:
         if retired is not None:
             sizes = [v.index.size * tangent_size(one_row(as_own(values[v.name]))) for v in keep]
             retired = jnp.pad(jnp.repeat(retired, sizes[-1] // len(retired)), (sum(sizes[:-1]), 0))
-        return marginalize_few(graph, values, keep, self._linear_solver, retired)
+        return marginalize_densely(graph, values, keep, self._linear_solver, retired)
 
     def _in_order(self, shared: Values) -> Values:
         """The constants by name, and then the slots."""

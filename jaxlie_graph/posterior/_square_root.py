@@ -78,8 +78,8 @@ def _eliminated(
     return columns, rows.reshape(-1, rows.shape[-1])[:steps]
 
 
-def without_first(rest: Array, count: int) -> Columns:
-    """With the first `count` unknowns integrated out."""
+def without_first(rest: Array, count: int, in_use: Any = None) -> Columns:
+    """With the first `count` unknowns integrated out. Of those, `in_use` must be determined."""
     zero = jnp.zeros_like(rest[0, 0])
     columns = Columns(rest, jnp.linalg.norm(lax.stop_gradient(rest[:-1]), axis=1), zero, zero)
     if not count:
@@ -87,7 +87,8 @@ def without_first(rest: Array, count: int) -> Columns:
     rest, sizes, volume, done = _eliminated(
         columns, np.arange(len(rest) - 1) < count, False, count
     )[0]
-    return Columns(rest[count:], sizes[count:], jnp.where(done == count, volume, jnp.inf), zero)
+    is_regular = done == (count if in_use is None else in_use)
+    return Columns(rest[count:], sizes[count:], jnp.where(is_regular, volume, jnp.inf), zero)
 
 
 def belief_of(

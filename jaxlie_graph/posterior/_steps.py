@@ -103,7 +103,7 @@ def _while_in_use(factor: Factor, is_in_use: Any) -> Factor:
 def factors_of_steps(
     of_step: OfStep, inputs: PyTree, is_in_use: Any, moving: Collection[str]
 ) -> list[Factor]:
-    """For inputs and flags with a leading axis of steps. The `moving` variables have a row a step."""
+    """For inputs and flags with a leading axis of steps. `moving` variables have a row a step."""
     steps, first = len(is_in_use), row_of(inputs, 0)
     if steps > 1 and is_traced(inputs):
         probe, last = (_Probe(of_step, row, first, moving) for row in (0, steps - 1))

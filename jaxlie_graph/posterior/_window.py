@@ -45,7 +45,8 @@ class Window:
     @property
     def newest(self) -> State:
         """The filtered state."""
-        return row_of(self.states, self.newest_row)
+        # At a lag of one, the last row begins as a copy of the first.
+        return row_of(self.states, 1 if count_rows(self.states) == 2 else self.newest_row)
 
     @property
     def oldest(self) -> State:

@@ -2,6 +2,7 @@
 
 from ._devices import map_sharded, solve_sharded
 from ._eager import Progress
+from ._implicit import OPTIMUM
 from ._optax import on_manifold
 from ._options import Implicit, Solver, Unrolled
 from ._solution import Solution, SolveError, Status
@@ -9,6 +10,7 @@ from ._solve import checked_solver, solve, solve_lowered
 from ._steps import Dogleg, GaussNewton, LevenbergMarquardt
 
 __all__ = [
+    "OPTIMUM",
     "Dogleg",
     "GaussNewton",
     "Implicit",

@@ -11,6 +11,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from ..autodiff import lasting_jvp
 from ..graph import Values
@@ -23,6 +24,11 @@ from ._tangents import bypass, held_rows, no_tangent, only_where, push, values_t
 
 # Finds the outcome. It is never differentiated.
 Search = Callable[[Solver, System, Values, WarmStart], Outcome]
+
+
+# What a `jax.checkpoint` around a solve should keep, or the backward pass solves again.
+OPTIMUM = "optimum"
+_named = functools.partial(checkpoint_name, name=OPTIMUM)
 
 
 def is_sound(outcome: Outcome) -> Array:
@@ -57,7 +63,8 @@ def _optimum_jvp(search: Search, solver: Solver, primals: Any, tangents: Any) ->
     if exact := hessian == "exact":
         system.require_second_derivatives(start)
     solver = dataclasses.replace(solver, derivative=Differentiated(hessian))
-    values, multipliers, _, _, outcome = result = optimum(search, solver, system, start, warm)
+    result = jax.tree.map(_named, optimum(search, solver, system, start, warm))
+    values, multipliers, _, _, outcome = result
     sound, held, dtype = is_sound(outcome), held_rows(system, start_dot), dtype_of(values)
     sound_dots = only_where(sound, (system_dot, held))
     active, free, box = system.is_equality | (multipliers > 0), None, system.box(dtype)

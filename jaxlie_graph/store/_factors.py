@@ -154,6 +154,11 @@ class FactorTables:
         """The factors on these nodes, ascending."""
         return sorted({id_ for slot in slots for id_ in self.on.get(slot, ())})
 
+    def ids_within(self, slots: Sequence[int]) -> list[int]:
+        """The factors on these nodes and no others, ascending."""
+        inside = set(slots)
+        return [id_ for id_ in self.ids_on(slots) if inside.issuperset(self._slots(id_))]
+
     def remove(self, ids: Iterable[int]) -> tuple[list[int], set[int]]:
         """Returns their handles, and the slots of their nodes."""
         handles, slots, emptied = [], set(), False

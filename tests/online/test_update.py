@@ -10,17 +10,10 @@ from helpers import close, compilations, needs_kernel, ring
 from scipy.optimize import least_squares
 
 import jaxlie_graph as jg
-from jaxlie_graph import native
 from jaxlie_graph.graph import whitener_of
 
 STEP = jg.SE2.from_xy_theta(1.0, 0.0, 0.0)
 INFORMATION = np.diag([400.0, 400.0, 1e4])
-
-
-@pytest.fixture(params=[pytest.param("kernel", marks=needs_kernel), "scipy"])
-def tree(request, monkeypatch):
-    if request.param == "scipy":
-        monkeypatch.setattr(native, "library", lambda: None)
 
 
 def started(state=None):

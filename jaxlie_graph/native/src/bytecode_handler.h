@@ -3,6 +3,7 @@
 #pragma once
 
 #include <exception>
+#include <memory>
 
 #include "bytecode_reader.h"
 
@@ -198,8 +199,34 @@ class Interpreter {
   }
 };
 
+// A loop around a small solve calls with one table again and again, and reading it would take a
+// tenth of the time. So each thread keeps the last few that it read, with all that reading them saw.
+std::shared_ptr<const Code> code_of(const Call& call) {
+  constexpr size_t kKept = 4, kLongestKept = 1 << 18;
+  struct Known {
+    const Index* address;
+    std::vector<Index> table;
+    std::vector<int64_t> bytes;
+    std::shared_ptr<const Code> code;
+  };
+  static thread_local std::vector<Known> known;
+  const Index* table = call.arguments[0].as<Index>();
+  const size_t length = call.arguments[0].size();
+  std::vector<int64_t> bytes = {int64_t(call.arguments.size)};
+  for (const Span<Buffer>& buffers : {call.arguments, call.results})
+    for (const Buffer& buffer : buffers) bytes.push_back(buffer.size() * kItemsizes[buffer.type]);
+  for (const Known& x : known)
+    if (x.address == table && x.bytes == bytes && std::equal(x.table.begin(), x.table.end(), table)) return x.code;
+  const auto code = std::make_shared<const Code>(CodeReader(call).read());
+  if (length > kLongestKept) return code;
+  if (known.size() == kKept) known.erase(known.begin());
+  known.push_back({table, {table, table + length}, std::move(bytes), code});
+  return code;
+}
+
 void Interpret(const Call& call) {
-  const Code code = CodeReader(call).read();
+  const std::shared_ptr<const Code> held = code_of(call);
+  const Code& code = *held;
   const Buffer& frames = call.results[call.results.size - 1];
   const int64_t bytes = frames.size() * sizeof(Index), groups = (code.members + code.group - 1) / code.group;
   require(code.frame_bytes && bytes >= code.frame_bytes, "the bytecode does not fit its buffers");

@@ -42,10 +42,14 @@ struct Source<Nothing, N> {
 
 template <class F, class R, class A, class B, class C>
 void one_by_one(const Plane& plane, char* const* at, int64_t inner, int64_t outer) {
+  // The longer axis goes inside, since a loop of a few trips costs more than its work.
   const Plane p = plane;
-  for (int64_t j = 0; j < outer; ++j) {
-    char *to = at[0] + j * p.step[1][0], *x = at[1] + j * p.step[1][1], *y = at[2] + j * p.step[1][2], *z = at[3] + j * p.step[1][3];
-    for (int64_t i = 0; i < inner; ++i, to += p.step[0][0], x += p.step[0][1], y += p.step[0][2], z += p.step[0][3])
+  const int in = inner < outer && inner < 8, out = 1 - in;
+  const int64_t trips = in ? outer : inner, loops = in ? inner : outer;
+  const int64_t r = p.step[in][0], a = p.step[in][1], b = p.step[in][2], c = p.step[in][3], *down = p.step[out];
+  for (int64_t j = 0; j < loops; ++j) {
+    char *to = at[0] + j * down[0], *x = at[1] + j * down[1], *y = at[2] + j * down[2], *z = at[3] + j * down[3];
+    for (int64_t i = 0; i < trips; ++i, to += r, x += a, y += b, z += c)
       element<R>(to) = F::of(element<A>(x), element<B>(y), element<C>(z));
   }
 }
