@@ -40,7 +40,8 @@ def main(folder: Path) -> None:
     import features
     import inertial
     import layer
-    import online
+    import odometry
+import online
     import releases
     import residuals
 
@@ -79,6 +80,7 @@ def main(folder: Path) -> None:
         "growing": lambda: features.growing(file("M3500.g2o")),
         "online": lambda: online.online([file("M3500.g2o"), file("city10000.g2o")]),
         "windows": window.windows,
+        "odometry": lambda: odometry.odometry(arguments.data),
         "scale": solves.scale,
     }
     parser = argparse.ArgumentParser(description=__doc__)

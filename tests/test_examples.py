@@ -21,6 +21,7 @@ CHECKS = {
     "learn_imu": "np.allclose(scales[-1], TRUE_SCALES, atol=0.005)"
     " and np.allclose(densities[-1], SIMULATED[:2], rtol=0.3)",
     "euroc_flight": "batch_errors[0] < 0.12 and lagged_errors[0] < 0.2",
+    "visual_inertial": "max(errors.values()) < 0.3",
     "arm_ik": "reached.sum() > 950 and np.all(np.abs(angles) <= LIMITS.astype(angles.dtype))",
     "car_path": "abs(weight / TRUE_WEIGHT - 1) < 0.1",
     "predictive_control": "cost < first_cost / 2 and np.median(plans.iterations) <= 5",
@@ -39,6 +40,16 @@ def code_of(page):
 def test_example(path, tmp_path):
     run_python("-c", f"{path.read_text()}\nassert {CHECKS[path.stem]}", cwd=tmp_path)
     assert (tmp_path / f"{path.stem}.png").exists() == (path.stem != "own_manifold")
+
+
+@pytest.mark.slow
+def test_odometry_on_a_real_flight_is_as_good_as_gtsams(data, monkeypatch):
+    pytest.importorskip("gtsam")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import odometry
+
+    example = odometry.run_example(data("euroc-v102").parent)
+    assert max(example.errors.values()) <= 1.1 * odometry.error_of_gtsam(example)
 
 
 @pytest.mark.slow

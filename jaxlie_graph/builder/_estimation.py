@@ -84,7 +84,7 @@ def update(store: Store, threshold: float) -> UpdateResult:
         raise
     store.nodes.unplaced.difference_update(waiting.ids)
     counts = work.rounds, work.linearized, work.eliminated
-    return UpdateResult(*counts, batch, tuple(engine.points_without_depth()))
+    return UpdateResult(*counts, batch, engine.points_without_depth())
 
 
 def _follow(store: Store, engine: Engine, waiting: Waiting, threshold: float) -> Work:

@@ -16,6 +16,7 @@ from ..store import NodeType, on_host
 from ._nodes import IdTable
 
 _ROW_SIZES = {SE2: 3, SE3: 7}
+_LARGEST_REMEMBERED = 32  # rows of an information matrix
 
 
 @functools.lru_cache(maxsize=64)
@@ -130,17 +131,18 @@ def noise_of(information: ArrayLike) -> Noise:
     if not isinstance(information, np.ndarray) and is_traced(information):
         return Noise.information(information)
     matrix = np.asarray(information, np.float64)
-    is_square = matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
-    if is_square and matrix.tobytes() == matrix.T.tobytes() and math.isfinite(sum(matrix.flat)):
-        root, failed = _cholesky()(matrix)
-        if not failed:
-            return Noise(root.astype(default_float()), 2)
-    return Noise.information(information)
+    is_small = matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1] <= _LARGEST_REMEMBERED
+    noise = _definite_noise(matrix.tobytes(), len(matrix), default_float()) if is_small else None
+    return noise or Noise.information(information)
 
 
-@functools.cache
-def _cholesky() -> Any:
-    """LAPACK's own, without the checks that cost ten times as much on a small matrix."""
-    from scipy.linalg import lapack
-
-    return lapack.dpotrf
+@functools.lru_cache(maxsize=32)
+def _definite_noise(numbers: bytes, size: int, dtype: np.dtype) -> Noise | None:
+    """A sensor mostly gives one matrix again and again."""
+    matrix = np.ndarray((size, size), np.float64, numbers)
+    if numbers != matrix.T.tobytes() or not math.isfinite(sum(matrix.flat)):
+        return None
+    try:
+        return Noise(np.linalg.cholesky(matrix).T.astype(dtype, order="C"), 2)
+    except np.linalg.LinAlgError:
+        return None

@@ -108,9 +108,10 @@ class Nodes(NodeTable):
         """The nodes that these rows of ids would create. Raises on a conflict."""
         new: dict[int, NodeType] = {}
         for column, wanted in enumerate(types):
+            equal = wanted  # the last type that proved to be, since comparing them is slow
             for row in rows:
                 held = self.types.get(row[column]) or new.setdefault(row[column], wanted)
-                if held is not wanted and held != wanted:
+                if held is not equal and (equal := held) is not wanted and held != wanted:
                     raise ValueError(_conflict(row[column], held, wanted))
         return new
 

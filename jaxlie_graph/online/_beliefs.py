@@ -10,6 +10,11 @@ from ._model import NotFiniteError, Points
 from ._tree import Tree
 
 
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Not by BLAS, whose threads would go on spinning while the tree is factored."""
+    return np.einsum("ij,j->i", matrix, vector)
+
+
 class BeliefTerm:
     """It keeps what it last gave its one tree, since the Hessian is costly and seldom changes."""
 
@@ -29,7 +34,7 @@ class BeliefTerm:
         here, there, jacobian = self._chart.at(numbers, steps)
         hessian = None
         if self._points is None or not np.array_equal(numbers, self._points):
-            pull = belief.information @ here
+            pull = _times(belief.information, here)
             self.cost = belief.cost + float(here @ (belief.gradient + 0.5 * pull))
             self.jacobian, self.gradient = (
                 jacobian,
@@ -46,4 +51,4 @@ class BeliefTerm:
         if jacobian is None:
             return 0.0
         missed = there - here - jacobian @ steps
-        return float(missed @ belief.information @ missed)
+        return float(missed @ _times(belief.information, missed))

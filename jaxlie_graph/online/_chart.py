@@ -1,6 +1,7 @@
 """`posterior.chart` for beliefs of any size: a tape for each type of part, and then NumPy."""
 
 import functools
+import importlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -74,6 +75,8 @@ def _frame_type(parts: Parts, number: int) -> int | None:
 def precompile(kinds: Iterable[NodeType], dtype: np.dtype) -> None:
     """Every tape that a belief about nodes of these types can need."""
     kinds = list(kinds)
+    for module in ("scipy.linalg", "scipy.sparse"):  # which take a quarter of a second
+        importlib.import_module(module)
     for pair in {(a, b) for a in kinds for b in kinds}:
         parts = parts_of_runs(tuple((kind, 1) for kind in pair))
         for number, (kind, _, _) in enumerate(parts.pools):

@@ -90,9 +90,10 @@ class Engine:
         point = self._state.points(kind, np.array([slot], np.int64))[0]
         return reader(kind)(point.astype(self.dtype))
 
-    def points_without_depth(self) -> list[int]:
+    def points_without_depth(self) -> tuple[int, ...]:
         """The ids of the points whose depth is held."""
-        return sorted(int(self._nodes.ids[slot]) for slot in self._state.depths.held)
+        held = self._state.depths.held
+        return tuple(sorted(self._nodes.ids[list(held)].tolist())) if held else ()
 
     # Changes.
 

@@ -139,7 +139,8 @@ class Initializer:
     def run(self, slots: list[int]) -> list[int]:
         """Returns those that are left for a joint fit."""
         self._waiting = set(slots)
-        offers = sorted(offer for id_ in self._factors.ids_on(slots) for offer in self._offers(id_))
+        on = self._factors.on[slots[0]] if len(slots) == 1 else self._factors.ids_on(slots)
+        offers = sorted([offer for id_ in on for offer in self._offers(id_)])
         guesses, after_a_guess = 0, []
         while self._waiting:
             if offers:
@@ -192,8 +193,8 @@ class Initializer:
         return table.compiled[key]
 
     def _inverted(self, table: FactorTable, rows: np.ndarray | slice, column: int) -> np.ndarray:
-        slots, others = table.slots[rows], (k for k in range(len(table.types)) if k != column)
-        points = [self._points(table.types[k], slots[:, k]) for k in others]
+        slots, types = table.slots[rows], enumerate(table.types)
+        points = [self._points(kind, slots[:, k]) for k, kind in types if k != column]
         return self._inverter(table, column)(np.concatenate([table.floats[rows], *points], axis=1))
 
     def _take(self, offer: Offer) -> list[int]:

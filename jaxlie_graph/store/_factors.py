@@ -143,8 +143,8 @@ class FactorTables:
     def _slots(self, id_: int) -> list[int]:
         if id_ in self.beliefs:
             return self.beliefs[id_].slots.tolist()
-        table, row = self.find(id_)
-        return table.slots[row].tolist()
+        handle = self.handles[id_]
+        return self.tables[handle >> ROW_BITS].slots[handle & ROW_MASK].tolist()
 
     def slots_of(self, ids: Iterable[int]) -> set[int]:
         """The nodes of these factors."""

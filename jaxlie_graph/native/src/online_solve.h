@@ -212,7 +212,7 @@ inline void Tree::assemble(Clique& clique) {
   clique.side = (clique.size + kPanel) / kPanel * kPanel;
   const size_t area = size_t(clique.side) * clique.side;
   if (2 * area > spare_front_.capacity() && area > kLargestSpareFront) clique.front.swap(spare_front_);
-  clique.front.assign(area, 0);
+  clique.front.clear(), clique.front.resize(area);  // which is a memset, as `assign` is not
   clique.diagonal.assign(clique.size, 0);
   for (int f : clique.factors) add_factor(clique, factors_[f]);
   for (const Clique* child : clique.children) add_child(clique, *child);
