@@ -11,7 +11,6 @@ from pathlib import Path
 
 import jax
 import solves
-import window
 
 import jaxlie_graph as jg
 from jaxlie_graph import native, simulate
@@ -41,9 +40,10 @@ def main(folder: Path) -> None:
     import inertial
     import layer
     import odometry
-import online
+    import online
     import releases
     import residuals
+    import window
 
     @functools.cache
     def file(name: str) -> Path:

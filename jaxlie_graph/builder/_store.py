@@ -215,7 +215,7 @@ class Store:
         self.constraints.append(Held(constraint, nodes, ids))
         return ids
 
-    def remove_factors(self, ids: Iterable[int]) -> None:
+    def remove_factors(self, ids: list[int]) -> None:
         handles, slots = self.factors.remove(ids)
         if self.engine:
             self.engine.dropped(handles, slots)

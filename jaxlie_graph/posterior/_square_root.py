@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import PyTree, matmul, matvec
+from ..arrays import PyTree, einsum, matmul, matvec
 from ._chart import chart_jacobian, choose_frames
 from ._gaussian import Gaussian
 
@@ -45,7 +45,8 @@ def _at_largest(scores: Array, tables: tuple[Array, ...]) -> list[Array]:
 def _eliminate(columns: Columns, doomed: Any, then_others: bool) -> tuple[Columns, Array]:
     """Take the clearest doomed column out of all. Failing that, another, which gives a row of R."""
     rest, sizes = columns[:2]
-    lengths = jnp.sqrt(jnp.sum(jnp.square(lax.stop_gradient(rest[:-1])), axis=1))
+    still = lax.stop_gradient(rest)
+    lengths = jnp.sqrt(einsum("ij,ij->i", still, still)[:-1])
     clear = lengths / (NEGLIGIBLE[rest.dtype] * jnp.where(sizes > 0, sizes, 1.0))
     is_doomed = np.False_ if doomed is None else jnp.any(doomed & (clear > 1))
     if doomed is not None:
@@ -53,7 +54,7 @@ def _eliminate(columns: Columns, doomed: Any, then_others: bool) -> tuple[Column
     usable, (pivot, size) = clear.max() > 1, _at_largest(clear, (rest, sizes))
     square = jnp.where(usable, jnp.sum(pivot * pivot), 1.0)
     unit = jnp.where(usable, pivot * lax.rsqrt(square), 0.0)
-    row = jnp.sum(rest * unit[None], axis=1)
+    row = einsum("ij,j->i", rest, unit)
     rest = rest - row[:, None] * unit[None]
     if doomed is None:
         return columns._replace(rest=rest), row

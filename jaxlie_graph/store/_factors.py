@@ -1,7 +1,7 @@
 """Factors as rows of tables, one for all rows that share a function and shapes; and beliefs."""
 
 import collections
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -140,15 +140,26 @@ class FactorTables:
         handle = self.handles[id_]
         return self.tables[handle >> ROW_BITS], handle & ROW_MASK
 
-    def _slots(self, id_: int) -> list[int]:
-        if id_ in self.beliefs:
-            return self.beliefs[id_].slots.tolist()
-        handle = self.handles[id_]
-        return self.tables[handle >> ROW_BITS].slots[handle & ROW_MASK].tolist()
+    def _by_table(self, ids: Iterable[int]) -> dict[int, list[int]]:
+        """The rows of these factors, by their tables' numbers. Beliefs are left out."""
+        rows = collections.defaultdict(list)
+        for handle in map(self.handles.__getitem__, ids):
+            if handle < FIRST_BELIEF_HANDLE:
+                rows[handle >> ROW_BITS].append(handle & ROW_MASK)
+        return rows
 
-    def slots_of(self, ids: Iterable[int]) -> set[int]:
+    def _nodes_of(self, ids: Collection[int]) -> Iterator[tuple[int, list[int]]]:
+        """Each of these factors, with its slots."""
+        for table, rows in self.grouped(ids):
+            yield from zip(table.ids[rows].tolist(), table.slots[rows].tolist(), strict=True)
+        for id_ in self.beliefs.keys() & ids:
+            yield id_, self.beliefs[id_].slots.tolist()
+
+    def slots_of(self, ids: Collection[int]) -> set[int]:
         """The nodes of these factors."""
-        return {slot for id_ in ids for slot in self._slots(id_)}
+        beliefs = (self.beliefs[id_].slots for id_ in self.beliefs.keys() & ids)
+        tables = (table.slots[rows].ravel() for table, rows in self.grouped(ids))
+        return set(np.concatenate([np.zeros(0, np.int64), *beliefs, *tables]).tolist())
 
     def ids_on(self, slots: Iterable[int]) -> list[int]:
         """The factors on these nodes, ascending."""
@@ -157,23 +168,27 @@ class FactorTables:
     def ids_within(self, slots: Sequence[int]) -> list[int]:
         """The factors on these nodes and no others, ascending."""
         inside = set(slots)
-        return [id_ for id_ in self.ids_on(slots) if inside.issuperset(self._slots(id_))]
+        return sorted(
+            id_ for id_, own in self._nodes_of(self.ids_on(slots)) if inside.issuperset(own)
+        )
 
-    def remove(self, ids: Iterable[int]) -> tuple[list[int], set[int]]:
+    def remove(self, ids: Collection[int]) -> tuple[list[int], set[int]]:
         """Returns their handles, and the slots of their nodes."""
-        handles, slots, emptied = [], set(), False
-        for id_ in ids:
-            slots.update(own := set(self._slots(id_)))
+        on, slots, emptied = self.on, set[int](), False
+        for id_, own in self._nodes_of(ids):
+            slots.update(own)
             for slot in own:
-                self.on[slot].remove(id_)
-                if not self.on[slot]:
-                    del self.on[slot]
-            if self.beliefs.pop(id_, None) is None:
-                table, row = self.find(id_)
-                table.ids[row] = -1
-                table.places.spare.append(row)
-                emptied |= not table.places
-            handles.append(self.handles.pop(id_))
+                on[slot].discard(id_)
+        for slot in slots:
+            if not on[slot]:
+                del on[slot]
+        for table, rows in self.grouped(ids):
+            table.ids[rows] = -1
+            table.places.spare += rows.tolist()
+            emptied |= not table.places
+        for id_ in self.beliefs.keys() & ids:
+            del self.beliefs[id_]
+        handles = list(map(self.handles.pop, ids))
         if emptied and len(self.tables) > _MOST_EMPTY_TABLES:
             empty = [key for key, table in self._alike.items() if not table.places]
             for key in empty[:-_MOST_EMPTY_TABLES]:
@@ -185,7 +200,4 @@ class FactorTables:
         if ids is None:
             found = [(table, table.rows()) for table in self.tables.values() if table.places]
             return sorted(found, key=lambda pair: pair[0].ids[pair[1][0]])
-        rows: dict[FactorTable, list[int]] = {}
-        for table, row in (self.find(id_) for id_ in ids if id_ not in self.beliefs):
-            rows.setdefault(table, []).append(row)
-        return [(table, np.array(own)) for table, own in rows.items()]
+        return [(self.tables[k], np.array(rows)) for k, rows in self._by_table(ids).items()]
