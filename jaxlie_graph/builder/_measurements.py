@@ -43,7 +43,8 @@ def inverse_depth_type() -> NodeType:
 
 @functools.cache
 def _inverse_depth_type(_precision: np.dtype) -> NodeType:
-    return NodeType.like(InverseDepth(SE3.identity(), np.array([0.0, 0.0, 1.0])))
+    ahead: Any = np.array([0.0, 0.0, 1.0])
+    return NodeType.like(InverseDepth(SE3.identity(), ahead))
 
 
 def as_measured(value: PyTree) -> PyTree:

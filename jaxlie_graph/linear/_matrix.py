@@ -77,7 +77,8 @@ class Layout:
 
     def runs_of(self, term: int) -> list["Run"]:
         """All of the term's slots, most of which stand alone."""
-        groups, columns, found = self.slots[term], self.columns(term), []
+        groups, columns = self.slots[term], self.columns(term)
+        found: list[Run] = []
         alone = (range(k, k + 1) for k in range(len(groups)))
         for slots in (self.runs and self.runs[term]) or alone:
             span = slice(columns[slots[0]].start, columns[slots[-1]].stop)

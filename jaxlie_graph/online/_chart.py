@@ -87,11 +87,6 @@ def precompile(kinds: Iterable[NodeType], dtype: np.dtype) -> None:
                 _coordinates((kind,), dtype)
 
 
-@functools.lru_cache(maxsize=64)
-def _identity(kind: NodeType) -> np.ndarray:
-    return np.ravel(kind.blank.identity().parameters())
-
-
 class _Curved(NamedTuple):
     """The parts of one pool that need a tape."""
 
@@ -150,7 +145,7 @@ class Chart:
             given = [self._origin[members.columns], points[members.columns], steps[members.entries]]
             entries, size = members.entries, members.kind.tangent_size
             if anchors is not None:
-                framed, identity = ~in_world[:, None], _identity(anchors.kind)
+                framed, identity = ~in_world[:, None], anchors.kind.identity_row
                 given.insert(1, np.where(framed, self._origin[anchors.columns], identity))
                 given.insert(3, np.where(framed, points[anchors.columns], identity))
                 given.append(framed * steps[anchors.entries])

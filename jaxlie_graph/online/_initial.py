@@ -9,7 +9,7 @@ import functools
 import heapq
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def _measured(kind: FactorKind, parts: SimpleNamespace, column: int, blank: obje
     other = parts.first if column else parts.second
     if not isinstance(measured, LieGroup):
         return jnp.ravel(other + measured if column else other - measured)
-    step = measured if column else measured.inverse()
+    step: Any = measured if column else measured.inverse()
     if isinstance(step, SE23) or not isinstance(other, SE23):
         return flat(normalized(other @ step))
     return flat(normalized(SE23.from_pose_and_velocity(other.pose() @ step, other.velocity())))
@@ -207,7 +207,7 @@ class Initializer:
             placed = [other for own, other in pairs if own == kind and other not in self._waiting]
             # A start that the user chose is not overruled by a guess.
             if not placed or not np.array_equal(
-                self._nodes.numbers[slot, : kind.width], _identity(kind)
+                self._nodes.numbers[slot, : kind.width], kind.identity_row
             ):
                 return []
             state = self._nodes.numbers[placed[0], : kind.width]
@@ -255,8 +255,3 @@ class Initializer:
                 found = np.hstack(jax.tree.leaves(InverseDepth.from_point(found, observers[first])))
             numbers[seen] = found.astype(self._dtype)
         return numbers
-
-
-@functools.lru_cache(maxsize=64)
-def _identity(kind: NodeType) -> np.ndarray:
-    return np.ravel(kind.blank.identity().parameters())

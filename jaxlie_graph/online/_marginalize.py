@@ -153,6 +153,6 @@ def marginalize(state: Linearization, ids: list[int], kept: list[int]) -> Belief
 
     volume = 0.5 * (math.log(math.tau) * reduced.unknowns - reduced.log_determinant)
     log_scale = math.inf if blanket.held else blanket.log_normalizer() + volume
-    quadratic = information, gradient, blanket.cost() - reduced.explained
-    slots = blanket.slots[: len(kept)]
-    return Belief(slots, runs, origin, *frames, *quadratic, log_scale, bool(reduced.is_anchored))
+    slots, cost = blanket.slots[: len(kept)], blanket.cost() - reduced.explained
+    is_anchored = bool(reduced.is_anchored)
+    return Belief(slots, runs, origin, *frames, information, gradient, cost, log_scale, is_anchored)

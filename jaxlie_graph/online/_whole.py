@@ -245,7 +245,7 @@ class WholeTree:
         self._factored = unknown, -solved[:, :n]
         left = hessian[:n, :n].toarray() - taken[:n, :n]
         arrays = (left + left.T) / 2, gradient[:n] - taken[:n, n], hessian.diagonal()[:n]
-        is_anchored = self._anchored()[: len(sizes)].any()
+        is_anchored = float(self._anchored()[: len(sizes)].any())
         return Reduced(*arrays, taken[n, n] / 2, log_determinant, len(solved), is_anchored)
 
     def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:

@@ -123,7 +123,7 @@ def _batch_of_each(batches: Sequence[PyTree]) -> list[int]:
 def _unstacked(batch: PyTree, axis: int = 0) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(batch)
     columns = [_slices(x, axis) for x in leaves]
-    return [structure.unflatten(row) for row in zip(*columns, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
 
 
 def _slices(x: Any, axis: int) -> Sequence[Any]:

@@ -152,7 +152,7 @@ class FixedLagSmoother:
         # Once the window is full, its oldest step goes into the belief, and the others move up.
         is_full, first = window.steps >= self.lag, jax.tree.map(lambda x: x[:1], held)
         oldest = factors_of_steps(self._factors_of, first, jnp.reshape(is_full, 1), window.states)
-        if self.landmarks is not None:
+        if retired is not None:
             retired &= self._is_measured(window, oldest)
         graph, shared = Graph([self._prior(window), *oldest]), window.constants | window.landmarks
         later = self._belief(graph, window.states, shared, 1, retired)

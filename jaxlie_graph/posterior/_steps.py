@@ -108,7 +108,7 @@ def factors_of_steps(
     if steps > 1 and is_traced(inputs):
         probe, last = (_Probe(of_step, row, first, moving) for row in (0, steps - 1))
         if probe.is_like(last):
-            varies = probe.nesting.unflatten(flags := probe.varying())
+            varies = jax.tree.unflatten(probe.nesting, flags := probe.varying())
             if not any(jax.tree.leaves([own["shared"] for own in varies])):
                 factors = of_step(0, first)
 

@@ -105,7 +105,8 @@ def _gaussian(belief: Belief, counts: tuple[int, ...], dtype: np.dtype) -> Gauss
     root, offset = np.zeros((size, size), dtype), np.zeros(size + 1, dtype)
     root[: len(rows), places], offset[: len(rows)] = rows, errors
     offset[-1] = np.sqrt(np.maximum(2 * belief.cost - errors @ errors, 0.0))
-    return Gaussian(origin, tuple(choices), root, offset, np.asarray(belief.log_scale, dtype))
+    arrays: tuple[Any, ...] = tuple(choices), root, offset, np.asarray(belief.log_scale, dtype)
+    return Gaussian(origin, *arrays)
 
 
 def _square_root(belief: Belief, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -41,6 +41,11 @@ class NodeType:
         return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.blank)])
 
     @functools.cached_property
+    def identity_row(self) -> np.ndarray:
+        """Of a group."""
+        return np.ravel(self.blank.identity().parameters())
+
+    @functools.cached_property
     def width(self) -> int:
         """How many numbers a state has."""
         return len(self.blank_row)
