@@ -5,14 +5,14 @@ import json
 import jax
 import numpy as np
 import pytest
-from conftest import SHARED
-from helpers import close, lm, run_python
+from helpers import ROOT, close, lm, run_python
 
 import jaxlie_graph as jg
 from jaxlie_graph.cli import main
 
 pytestmark = pytest.mark.slow
 pose = jg.Var("pose")
+REFEREE = ROOT.parent / "shared" / "referee.py"
 
 FIVE = {
     "intel.g2o": 22.502117,
@@ -45,9 +45,9 @@ def test_from_the_files_start_as_the_referee_scores_it(name, backend, solve, dat
     report = solve(name, "--init", "file", "--linear-solver", backend, "-o", tmp_path / "out.g2o")
     assert report["backend"] == backend
     assert report["cost"] == pytest.approx(FIVE[name], rel=1e-4)
-    if not (SHARED / "referee.py").exists():
+    if not REFEREE.exists():
         pytest.skip("the referee is absent")
-    scored = run_python(SHARED / "referee.py", data(name), tmp_path / "out.g2o").stdout
+    scored = run_python(REFEREE, data(name), tmp_path / "out.g2o").stdout
     assert float(scored) == pytest.approx(FIVE[name], rel=1e-4)
 
 
