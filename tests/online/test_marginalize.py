@@ -181,9 +181,13 @@ def test_every_use_of_a_belief_agrees_with_the_whole_graph(inverse_depth):
         close(cost(nodes), best.cost, atol=1e-6)
 
 
-@pytest.mark.parametrize("tracks", [(4, 9), (35, 40)])
+@pytest.mark.parametrize(("tracks", "rounding"), [((4, 9), 1e-3), ((35, 40), 3.4e-3)])
 @pytest.mark.parametrize("is_double", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_free_gauge_stays_free_however_far_it_moves(tree, tracks, is_double):
+def test_a_free_gauge_stays_free_however_far_it_moves(tree, tracks, rounding, is_double):
+    """In float32 the rounding of Jᵀr pulls against the prior, with or without marginalising.
+
+    It grows as the root of the cost, which is 11 times as large with the larger tracks.
+    """
     with jax.enable_x64(is_double):
         graph = driven(5, tracks, anchored=False)
         graph.fix(4)
@@ -200,7 +204,7 @@ def test_a_free_gauge_stays_free_however_far_it_moves(tree, tracks, is_double):
         np.testing.assert_allclose(cost(graph), before, rtol=1e-8 if is_double else 1e-2)
         graph.add_prior(4, target := graph.state(4).retract(np.full(6, 0.05)))
         graph.update()
-        close(graph.state(4).local(target), 0, atol=1e-6 if is_double else 1e-3)
+        close(graph.state(4).local(target), 0, atol=1e-6 if is_double else rounding)
 
 
 def test_a_point_with_one_bearing_has_no_depth_in_the_belief_either(tree):

@@ -79,9 +79,9 @@ def test_on_a_linear_system_nothing_is_lost_under_vmap_and_grad(backend):
 @pytest.mark.slow
 def test_what_finds_no_slot_is_counted():
     _, (window, _) = jax.jit(lambda inputs: smoothed(SIGMAS, inputs, count=1))(walk(0))
-    # The one slot holds 0, then 1 from its third observation, then 6.
+    # The one slot holds 0, 2, 3, 5 and 8, each seen once before it leaves two steps later.
     assert window.dropped == (TRACKS >= 0).sum() - 5 and window.converged
-    assert window.track_ids.tolist() == [6]
+    assert window.track_ids.tolist() == [8]
 
 
 def test_mistakes_are_named():
