@@ -13,7 +13,8 @@ test: $(VENV)/.tools
 	$(PYTEST) -m "not slow" --quick-compile
 
 test-slow: $(VENV)/.tools
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not optimized" --quick-compile
+	$(PYTEST) -m "slow and optimized"
 
 test-sanitizers: $(VENV)/.tools
 	bash .ci/sanitizers $(BIN)/python

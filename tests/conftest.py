@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# JAX's caches hold millions of objects, and by default the collector takes an eighth of the run.
+gc.set_threshold(100_000, 20, 20)
 
 collect_ignore = ["solver/sharded_checks.py", "solver/mesh_checks.py"]
 
@@ -40,6 +43,7 @@ def quick_compile_flags():
     flags = ["--xla_backend_optimization_level=0"]
     if jax.__version_info__ < (0, 11):  # an XLA that does not know a flag aborts
         flags.append("--xla_cpu_use_fusion_emitters=false")
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")  # the workers fill the cores
     return flags
 
 

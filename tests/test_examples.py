@@ -36,6 +36,7 @@ def code_of(page):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     run_python("-c", f"{path.read_text()}\nassert {CHECKS[path.stem]}", cwd=tmp_path)
@@ -43,6 +44,7 @@ def test_example(path, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_odometry_on_a_real_flight_is_as_good_as_gtsams(data, monkeypatch):
     pytest.importorskip("gtsam")
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

@@ -10,7 +10,7 @@ from helpers import ROOT, close, lm, run_python
 import jaxlie_graph as jg
 from jaxlie_graph.cli import main
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 pose = jg.Var("pose")
 REFEREE = ROOT.parent / "shared" / "referee.py"
 
