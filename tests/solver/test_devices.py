@@ -23,7 +23,9 @@ ip link set lo up && "$0" -c 'import socket; socket.sethostname("localhost")' ||
 """
 
 
+# Unoptimised, the two programs round differently, and one member stops an iteration later.
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_eight_devices():
     assert "equal on 8 devices" in run_python(SCRIPT, JAX_NUM_CPU_DEVICES="8").stdout
 
