@@ -52,9 +52,14 @@ $(VENV)/.installed: $(SOURCES) | $(BIN)/python
 	touch $@
 
 # The compilers' plugins would make every other process look for a device.
+# Some indexes do not serve libtpu. Where one does, the pinned version must install.
 $(VENV)/.devices: $(VENV)/.installed benchmarks/compilers.txt
 	$(PYTHON) -m venv $(VENV)/devices
-	$(VENV)/devices/bin/pip install --quiet --no-deps --requirement benchmarks/compilers.txt
+	grep -v libtpu benchmarks/compilers.txt > $(VENV)/devices/gpu.txt
+	$(VENV)/devices/bin/pip install --quiet --no-deps --requirement $(VENV)/devices/gpu.txt
+	if $(VENV)/devices/bin/pip index versions libtpu; then \
+		$(VENV)/devices/bin/pip install --quiet --no-deps --constraint benchmarks/compilers.txt libtpu; \
+	fi
 	$(VENV)/devices/bin/pip install --quiet --constraint benchmarks/compilers.txt jax optax pymetis scipy
 	touch $@
 

@@ -6,6 +6,7 @@ compilers.py [--check] [--data FOLDER]. Nothing is run, so these are counts, and
 
 # ruff: noqa: E402
 import argparse
+import importlib.util
 import os
 import re
 import socket
@@ -110,6 +111,12 @@ def _compiled(case: Case, topology: Any) -> tuple[Any, float]:
     return program, program.memory_analysis().temp_size_in_bytes / 1e6
 
 
+def _why_no_tpu() -> str | None:
+    if importlib.util.find_spec("libtpu") is None:
+        return "libtpu is not installed"
+    return None if _IS_CUT_OFF else "it needs the right to make a network namespace"
+
+
 def counted(case: Case) -> Counts:
     figures = " ".join(f"{name}: {value}" for name, value in _A100.items())
     description = (
@@ -118,9 +125,11 @@ def counted(case: Case) -> Counts:
     )
     gpu = get_topology_desc(platform="cuda", target_config=description, topology="1x1x1")
     program, on_gpu = _compiled(case, gpu)
-    began = time.process_time()
-    on_tpu = _compiled(case, get_topology_desc("v5e:2x2", "tpu"))[1] if _IS_CUT_OFF else np.nan
     launches, waits = _launches_and_waits(program.as_text()).tolist()
+    if _why_no_tpu():
+        return Counts(launches, waits, on_gpu, np.nan, np.nan)
+    began = time.process_time()
+    on_tpu = _compiled(case, get_topology_desc("v5e:2x2", "tpu"))[1]
     return Counts(launches, waits, on_gpu, on_tpu, time.process_time() - began)
 
 
@@ -218,8 +227,8 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="only the small cases")
     parser.add_argument("--data", type=Path, help="the folder of the public files")
     arguments, over = parser.parse_args(), []
-    if not _IS_CUT_OFF:
-        print("The TPU's compiler is skipped: it needs the right to make a network namespace.")
+    if reason := _why_no_tpu():
+        print(f"The TPU's compiler is skipped, and its budgets are NOT checked: {reason}.")
     cases = {name: make for name, (make, _) in _SMALL.items()}
     cases |= {} if arguments.check else _OTHERS
     for name in ("intel.g2o", "sphere2500.g2o", "ladybug-49.bal") * bool(arguments.data):
