@@ -1,33 +1,20 @@
 """Residuals as users write them, in float32: a chain as a loop, a jointed body, an integrator."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from timing import ms, once, table, warm
+from timing import compiled_run, ms, table
 
 import jaxlie_graph as jg
 
 _REACHED = 1e-7  # a cost
 # Limbs, joints in each, and frames.
 _BODIES = [(5, 6, 120), (4, 4, 120), (3, 12, 120), (8, 6, 120), (5, 6, 500), (5, 6, 2000)]
-
-
-class _Run(NamedTuple):
-    result: Any
-    first: float  # seconds to trace and compile
-    seconds: float
-    scratch: int  # bytes
-
-
-def _run(function: Callable[..., Any], *arguments: Any) -> _Run:
-    first, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    call = functools.partial(program, *arguments)
-    return _Run(call(), first, warm(call), program.memory_analysis().temp_size_in_bytes)
 
 
 def _solver(backend: Any, **options: Any) -> jg.LevenbergMarquardt:
@@ -92,7 +79,7 @@ def _chain_rows(joints: int) -> Iterator[list[Any]]:
         "`while_loop`, which leaves the tape": functools.partial(ours, "while", "auto"),
         '`scan`, on `"xla"`': functools.partial(ours, "scan", "xla"),
     }
-    runs = {name: _run(jax.vmap(way), targets) for name, way in ways.items()}
+    runs = {name: compiled_run(jax.vmap(way), targets) for name, way in ways.items()}
     for name, run in runs.items():
         ratio = run.seconds / next(iter(runs.values())).seconds
         reached = int(np.sum(run.result < _REACHED))
@@ -147,10 +134,10 @@ def _body_row(limbs: int, length: int, frames: int) -> list[Any]:
             jg.Graph(factors), {"base": bases, "q": rest, "scales": ones}, solver
         ).iterations
 
-    dense = _run(functools.partial(jax.vmap(square), bases), seen)
+    dense = compiled_run(functools.partial(jax.vmap(square), bases), seen)
     row = [f"{limbs} × {length}", f"{frames:,}", ms(dense.seconds), f"{dense.scratch / 1e6:,.0f}"]
     for backend in ("auto", "xla"):
-        run = _run(functools.partial(solve, backend), seen)
+        run = compiled_run(functools.partial(solve, backend), seen)
         each = run.seconds / int(run.result)
         row += [f"{ms(each)} ({each / dense.seconds:.2f}×)", f"{run.scratch / dense.scratch:.2f}×"]
         row.append(f"{run.first:.1f}")
@@ -183,7 +170,7 @@ def _integrator_row(steps: int, rows: int) -> list[Any]:
 
     row = [f"{steps:,}", f"{rows:,}"]
     for backend in ("auto", "xla"):
-        run = _run(functools.partial(solve, backend), seen)
+        run = compiled_run(functools.partial(solve, backend), seen)
         row += [ms(run.seconds / int(run.result)), f"{run.first:.1f}"]
     return row
 

@@ -43,6 +43,7 @@ def main(folder: Path) -> None:
     import online
     import releases
     import residuals
+    import robots
     import window
 
     @functools.cache
@@ -64,6 +65,7 @@ def main(folder: Path) -> None:
         "layer": layer.layer,
         "eager": eager.eager,
         "residuals": residuals.residuals,
+        "robots": robots.robots,
         "constraints": constraints.constraints,
         "cutest": lambda: importlib.import_module("cutest").cutest(),  # sif2jax is slow to import
         "releases": lambda: releases.releases(file, folder),

@@ -1,12 +1,13 @@
 """Clocks, fresh processes and tables."""
 
+import functools
 import multiprocessing
 import resource
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -31,6 +32,19 @@ def warm(function: Callable[[], Any], runs: int = 5) -> float:
     """The median, after one run that is not counted."""
     function()
     return statistics.median(once(function)[0] for _ in range(runs))
+
+
+class Run(NamedTuple):
+    result: Any
+    first: float  # seconds to trace and compile
+    seconds: float
+    scratch: int  # bytes
+
+
+def compiled_run(function: Callable[..., Any], *arguments: Any) -> Run:
+    first, program = once(lambda: jax.jit(function).lower(*arguments).compile())
+    call = functools.partial(program, *arguments)
+    return Run(call(), first, warm(call), program.memory_analysis().temp_size_in_bytes)
 
 
 def peak_megabytes() -> float:

@@ -5,7 +5,7 @@ The public interface is what this module exports, and the `plot` module.
 
 from typing import Any
 
-from . import _pickles, imu, metrics, simulate
+from . import _pickles, imu, kinematics, metrics, simulate
 from .builder import FactorGraph, OptimizationResult, UpdateResult
 from .factors import (
     BalIntrinsics,
@@ -77,6 +77,7 @@ from .io import (
     write,
 )
 from .linear import ConjugateGradient, DenseCholesky, FactorTooLargeError, SparseCholesky
+from .motion import Spline, SplineSample, integrate
 from .posterior import (
     Diagnosis,
     FixedLagSmoother,
@@ -106,6 +107,7 @@ from .solver import (
     map_sharded,
     on_manifold,
     solve,
+    solve_multistart,
     solve_sharded,
 )
 from .starts import initialize
@@ -173,6 +175,8 @@ __all__ = [
     "SolveError",
     "Solver",
     "SparseCholesky",
+    "Spline",
+    "SplineSample",
     "Status",
     "Tukey",
     "UnderconstrainedError",
@@ -194,8 +198,10 @@ __all__ = [
     "euler",
     "imu",
     "initialize",
+    "integrate",
     "interop",
     "jacobians",
+    "kinematics",
     "load_function",
     "log_evidence",
     "map_sharded",
@@ -212,6 +218,7 @@ __all__ = [
     "save_function",
     "simulate",
     "solve",
+    "solve_multistart",
     "solve_robust",
     "solve_sharded",
     "stack",

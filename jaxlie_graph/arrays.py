@@ -2,7 +2,8 @@
 
 import functools
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,36 @@ from .messages import type_name
 # Anything that `as_float` takes: JAX or NumPy arrays, numbers, nested lists.
 ArrayLike = Any
 PyTree = Any
+T = TypeVar("T", bound=type)
 
 SHORT_AXIS = 12  # the longest that `short_sum` unrolls
 
 # Marks a dataclass field as part of a pytree's structure.
 STATIC = {"static": True}
+
+
+def checked_pytree(*leaves: str) -> Callable[[T], T]:
+    """Make a pytree of a class whose constructor checks its arguments.
+
+    Attributes that are not named here are its structure. JAX rebuilds pytrees around placeholders,
+    so it must go round the constructor.
+    """
+
+    def register(cls: T) -> T:
+        def flatten(x: Any) -> tuple[list[Any], Any]:
+            static = tuple(sorted(item for item in vars(x).items() if item[0] not in leaves))
+            return [(jax.tree_util.GetAttrKey(name), vars(x)[name]) for name in leaves], static
+
+        def unflatten(static: Any, children: Any) -> Any:
+            x: Any = object.__new__(cls)
+            vars(x).update(static)
+            vars(x).update(zip(leaves, children, strict=True))
+            return x
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        return cls
+
+    return register
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -15,7 +15,15 @@ from ._cameras import (
     SimpleRadialFisheye,
     model_of,
 )
-from ._common import factor_of_kind, measurement, pose_of, require_vector
+from ._common import (
+    Options,
+    factor_of_kind,
+    for_each_row,
+    measurement,
+    over_state,
+    pose_of,
+    require_vector,
+)
 from ._frames import (
     G2O_SENSOR_BETWEEN,
     SENSOR_BETWEEN,
@@ -63,6 +71,7 @@ __all__ = [
     "Camera",
     "Fisheye",
     "InverseDepth",
+    "Options",
     "Pinhole",
     "Radial",
     "RadialFisheye",
@@ -75,9 +84,11 @@ __all__ = [
     "bearing_range",
     "between",
     "factor_of_kind",
+    "for_each_row",
     "is_g2o",
     "measurement",
     "model_of",
+    "over_state",
     "point_jacobian",
     "pose_of",
     "pose_point",

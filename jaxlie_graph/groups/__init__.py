@@ -24,7 +24,7 @@ from ._rxso3 import RxSO3
 from ._se2 import SE2
 from ._se3 import SE3
 from ._se23 import SE23
-from ._series import safe_arctan2, safe_norm, trig, wrap_angle
+from ._series import horner, safe_arctan2, safe_norm, trig, wrap_angle
 from ._sim3 import Sim3
 from ._so2 import SO2
 from ._so3 import SO3, RollPitchYaw
@@ -52,6 +52,7 @@ __all__ = [
     "describe",
     "euler",
     "given_type",
+    "horner",
     "interop",
     "is_curved",
     "is_manifold",

@@ -18,6 +18,7 @@ from ..arrays import (
     default_float,
     einsum,
     matmul,
+    matvec,
     same_rank,
     with_trailing,
 )
@@ -120,6 +121,11 @@ class LieGroup(Batch, Formulas):
         return _on_arrays(cls._vee, with_trailing(matrix, (cls.matrix_dim,) * 2, what))
 
     @classmethod
+    def bracket(cls, first: ArrayLike, second: ArrayLike) -> Array:
+        """The Lie bracket [first, second] of tangents (..., tangent_dim)."""
+        return _on_components(cls._bracket, cls._tangent(first), cls._tangent(second))
+
+    @classmethod
     @one_dispatch
     def ad(cls, tangent: ArrayLike) -> Array:
         """The matrix (..., tangent_dim, tangent_dim) of u ↦ [tangent, u]."""
@@ -200,6 +206,22 @@ class LieGroup(Batch, Formulas):
     def adjoint(self) -> Array:
         """Ad (..., tangent_dim, tangent_dim), with g exp(v) = exp(Ad v) g."""
         return _on_arrays(self._adjoint, self._parameters)
+
+    @one_dispatch
+    def transform_twist(self, twist: ArrayLike) -> Array:
+        """Twists (..., tangent_dim) from the body's frame to the world's: Ad v.
+
+        The linear part of the result is the velocity of the body's point at the world's origin.
+        """
+        return matvec(self.adjoint(), self._tangent(twist))
+
+    @one_dispatch
+    def transform_wrench(self, wrench: ArrayLike) -> Array:
+        """Wrenches (..., tangent_dim) from the body's frame to the world's: Ad⁻ᵀ f.
+
+        A wrench is force, then torque about its frame's origin, so f · v is power in any frame.
+        """
+        return matvec(self.inverse().adjoint().mT, self._tangent(wrench))
 
     def as_matrix(self) -> Array:
         """Matrices (..., matrix_dim, matrix_dim), homogeneous where there is a translation."""

@@ -36,6 +36,10 @@ class Formulas(abc.ABC):
     @abc.abstractmethod
     def _exp_first_order(v: Parts) -> Parts: ...
 
+    @staticmethod
+    @abc.abstractmethod
+    def _bracket(u: Parts, v: Parts) -> Parts: ...
+
     # Groups with a translation override these two to subtract positions before rotating them,
     # which keeps the digits of nearby poses far from the origin.
 

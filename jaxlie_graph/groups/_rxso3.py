@@ -8,7 +8,7 @@ from jax import Array
 
 from ..arrays import ArrayLike, times_identity
 from ._base import LieGroup
-from ._components import Parts, blocks, conjugate, join, rotate, scaled, skew, unpack
+from ._components import Parts, blocks, conjugate, cross, join, rotate, scaled, skew, unpack
 from ._eager import columns, number_or_array, one_dispatch
 from ._so3 import SO3
 
@@ -72,6 +72,10 @@ class RxSO3(LieGroup):
         largest = jnp.max(jnp.abs(m), axis=(-2, -1), keepdims=True)  # squares could underflow
         scale = largest * jnp.sqrt(jnp.sum((m / largest) ** 2, (-2, -1), keepdims=True) / 3)
         return jnp.concatenate([SO3._from_matrix(m / scale), jnp.log(scale[..., 0])], axis=-1)
+
+    @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        return [*cross(u[:3], v[:3]), 0.0]
 
     @staticmethod
     def _hat(v: Array) -> Array:

@@ -105,6 +105,10 @@ class SE2(RigidMotion[SO2]):
         return [jnp.cos(theta), theta * c1, *complex_product([c1, theta * c2], v[:2])]
 
     @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        return [v[2] * u[1] - u[2] * v[1], u[2] * v[0] - v[2] * u[0], 0.0]
+
+    @staticmethod
     def _log(g: Parts) -> Parts:
         cos, sin = g[:2]
         theta = jnp.arctan2(sin, cos)

@@ -99,6 +99,11 @@ class SE23(LieGroup):
         return jnp.concatenate([SE3._from_matrix(m), m[..., :3, 4]], axis=-1)
 
     @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        of_position = SE3._bracket([*u[:3], *u[6:]], [*v[:3], *v[6:]])
+        return [*of_position[:3], *SE3._bracket(u[3:], v[3:])]
+
+    @staticmethod
     def _hat(v: Array) -> Array:
         top = [skew(v[..., 6:]), v[..., :3, None], v[..., 3:6, None]]
         return blocks([top, [0, 0, 0], [0, 0, 0]])

@@ -10,12 +10,14 @@ from ._components import (
     Parts,
     add_skew_terms,
     blocks,
+    cross,
     dot,
     join,
     once,
     scaled,
     skew,
     skew_polynomial,
+    subtract,
     unpack,
 )
 from ._eager import one_dispatch
@@ -126,6 +128,10 @@ class SE3(RigidMotion[SO3]):
     @staticmethod
     def _exp(v: Parts) -> Parts:
         return rigid_exp(v[3:], v[:3])
+
+    @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        return [*subtract(cross(u[3:], v[:3]), cross(v[3:], u[:3])), *cross(u[3:], v[3:])]
 
     @staticmethod
     def _log(g: Parts) -> Parts:

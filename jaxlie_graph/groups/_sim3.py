@@ -135,6 +135,12 @@ class Sim3(LieGroup):
         return join(_assemble(unpack(RxSO3._from_matrix(m[..., :3, :3])), unpack(m[..., :3, 3])))
 
     @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        turned = SE3._bracket(u[:6], v[:6])
+        stretched = subtract(scaled(u[6], v[:3]), scaled(v[6], u[:3]))
+        return [*add(turned[:3], stretched), *turned[3:], 0.0]
+
+    @staticmethod
     def _hat(v: Array) -> Array:
         return blocks([[RxSO3._hat(v[..., 3:]), v[..., :3, None]], [0, 0]])
 

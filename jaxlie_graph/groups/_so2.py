@@ -79,6 +79,10 @@ class SO2(LieGroup):
         return z / jnp.linalg.norm(z, axis=-1, keepdims=True)
 
     @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        return [jnp.zeros_like(u[0] + v[0])]
+
+    @staticmethod
     def _hat(v: Array) -> Array:
         return matrix([[0.0, -v[..., 0]], [v[..., 0], 0.0]])
 

@@ -10,6 +10,7 @@ from ._base import LieGroup
 from ._components import (
     Parts,
     conjugate,
+    cross,
     dot,
     join,
     matrix,
@@ -175,6 +176,10 @@ class SO3(LieGroup):
         for _ in range(5):
             q = matvec(outer, q)
         return q / jnp.linalg.norm(q, axis=-1, keepdims=True)
+
+    @staticmethod
+    def _bracket(u: Parts, v: Parts) -> Parts:
+        return cross(u, v)
 
     @staticmethod
     def _hat(v: Array) -> Array:

@@ -1,8 +1,8 @@
 """Reading and writing the field's files."""
 
-from ._bytes import replacing
+from ._bytes import Source, place_of, read_text, replacing
 from ._colmap_read import REFINABLE, USUALLY_REFINED
-from ._errors import FormatError, FormatWarning, Limits
+from ._errors import FormatError, FormatWarning, Limits, Place
 from ._files import FORMATS, output_format, read, render, write
 from ._functions import load_function, save_function
 from ._imu import read_imu
@@ -20,7 +20,9 @@ __all__ = [
     "FormatError",
     "FormatWarning",
     "Limits",
+    "Place",
     "Problem",
+    "Source",
     "as_ids",
     "count_merged_poses",
     "digest_of_argument",
@@ -28,8 +30,10 @@ __all__ = [
     "file_kind_of",
     "load_function",
     "output_format",
+    "place_of",
     "read",
     "read_imu",
+    "read_text",
     "render",
     "replacing",
     "save_function",

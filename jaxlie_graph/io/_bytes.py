@@ -28,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _CONTROL = re.compile("[\0-\x08\x0e-\x19\x1b]")
 
 
@@ -115,6 +116,9 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:  # a legacy code page; records are ASCII in all of them
+        if declared := _XML_ENCODING.match(head):  # names in XML need not be
+            with contextlib.suppress(LookupError, ValueError):
+                return data.decode(declared[1].decode())
         return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
 
 

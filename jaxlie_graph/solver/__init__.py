@@ -3,6 +3,7 @@
 from ._devices import map_sharded, solve_sharded
 from ._eager import Progress
 from ._implicit import OPTIMUM
+from ._multistart import solve_multistart
 from ._optax import on_manifold
 from ._options import Implicit, Solver, Unrolled
 from ._solution import Solution, SolveError, Status
@@ -26,5 +27,6 @@ __all__ = [
     "on_manifold",
     "solve",
     "solve_lowered",
+    "solve_multistart",
     "solve_sharded",
 ]

@@ -216,7 +216,7 @@ def _box_of(system: System, dtype: Any) -> Box | None:
     return None if system.is_least_squares else system.box(dtype)
 
 
-def _without_executors(system: System) -> System:
+def without_executors(system: System) -> System:
     return dataclasses.replace(system, executors=())
 
 
@@ -253,14 +253,21 @@ def resume(
     solver: Solver, system: System, state: State, at_hand: AtHand, until: Any
 ) -> tuple[State, AtHand]:
     """Step until the solve ends, or its iteration count reaches `until`."""
-    operands = _without_executors(system), state, at_hand, until
+    operands = without_executors(system), state, at_hand, until
     return on_platform_lazily(system.executors, functools.partial(_resume_on, solver), operands)
+
+
+def search_on(solver: Solver, executor: Executor, system: System, start: Values) -> Outcome:
+    """A whole solve, for a caller that has chosen the executor."""
+    state = vary_like(first_state(solver, system, start, WarmStart()), start)
+    limit = np.int32(step_limit(solver))
+    return _resume_on(solver, executor, (system, state, None, limit))[0].outcome
 
 
 def search(
     solver: Solver, system: System, start: Values, warm: WarmStart, until: Any = None
 ) -> Outcome:
-    """The same from the start, and by default up to the solver's limit."""
+    """`resume` from the start, and by default up to the solver's limit."""
 
     def run(executor: Executor, operands: Any) -> Outcome:
         return _resume_on(solver, executor, operands)[0].outcome
@@ -268,7 +275,7 @@ def search(
     state = vary_like(first_state(solver, system, start, warm), start)
     until = np.int32(step_limit(solver)) if until is None else until
     return on_platform_lazily(
-        system.executors, run, (_without_executors(system), state, None, until)
+        system.executors, run, (without_executors(system), state, None, until)
     )
 
 
@@ -288,6 +295,6 @@ def unroll(solver: Solver, system: System, state: State) -> State:
             return functools.reduce(lambda old, _: body(old, _)[0], [None] * steps, start)[0]
         return lax.scan(body, start, length=steps)[0][0]
 
-    bare, steps = _without_executors(system), step_limit(solver)
+    bare, steps = without_executors(system), step_limit(solver)
     is_few = steps <= _FEW_STEPS
     return on_platform(system.executors, run)

@@ -84,6 +84,13 @@ def solve(
     solver = checked_solver(solver)
     if not any(require_graph(graph).factors) and not any(graph.constraints):
         return _unchanged(graph, values, solver)
+    with on_mesh_of((graph, values, multipliers, damping)):
+        lowered = lower_for(solver, graph, values)
+        warm = warm_start(lowered, graph.constraints, multipliers, damping)
+        return solve_lowered(lowered, values, solver, progress, warm=warm)
+
+
+def lower_for(solver: Solver, graph: Graph, values: Values) -> Lowered:
     if isinstance(solver.derivative, Unrolled) and any(
         isinstance(constraint, Equality) and len(constraint) for constraint in graph.constraints
     ):
@@ -91,12 +98,7 @@ def solve(
             "a fixed number of Unrolled steps does not meet equality constraints; such a graph is "
             "differentiated with jg.Implicit()"
         )
-    with on_mesh_of((graph, values, multipliers, damping)):
-        lowered = lower(
-            graph, values, solver.linear_solver, analytic=solver.jacobians == "analytic"
-        )
-        warm = warm_start(lowered, graph.constraints, multipliers, damping)
-        return solve_lowered(lowered, values, solver, progress, warm=warm)
+    return lower(graph, values, solver.linear_solver, analytic=solver.jacobians == "analytic")
 
 
 def solve_lowered(
@@ -117,11 +119,14 @@ def solve_lowered(
     if progress is not None:
         raise ValueError("progress works only outside JAX's transforms, and not with Unrolled")
     found = solve_traced(search, solver, lowered.system, lowered.values, warm)
-    if not is_concrete:  # Each `vmap` around the solve checks that its batch's factors fit.
-        check = batch_check(solver.linear_solver, lowered.pattern, lowered.dtype.itemsize)
-        status = counting_members(found.outcome.status, check)
-        found = found._replace(outcome=found.outcome._replace(status=status))
-    return finish(lowered, values, found)
+    return finish(lowered, values, found if is_concrete else checking_batch(solver, lowered, found))
+
+
+def checking_batch(solver: Solver, lowered: Lowered, found: Found) -> Found:
+    """The same, but each `vmap` around the solve checks that its batch's factors fit."""
+    check = batch_check(solver.linear_solver, lowered.pattern, lowered.dtype.itemsize)
+    status = counting_members(found.outcome.status, check)
+    return found._replace(outcome=found.outcome._replace(status=status))
 
 
 def _unchanged(graph: Graph, values: Values, solver: Solver) -> Solution:

@@ -18,10 +18,11 @@ RUNNING = int(Status.MAX_ITERATIONS)
 
 
 class WarmStart(NamedTuple):
-    """What an earlier solve left. Either may be None."""
+    """What an earlier solve left. Each may be None."""
 
     multipliers: Any = None  # over the entries of the equalities and inequalities
     damping: Any = None
+    outcome: Any = None  # of this very problem, where a multistart has found it already
 
 
 class Outcome(NamedTuple):
