@@ -2,8 +2,6 @@
 
 import functools
 import sysconfig
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +38,12 @@ def _damped_least_squares(name: str, targets: np.ndarray) -> int:
 
     def reaches(target: Any, q: np.ndarray) -> bool:
         for _ in range(30):
-            slopes = pinocchio.computeFrameJacobian(model, data, q, frame)
+            pinocchio.computeJointJacobians(model, data, q)
             now = pinocchio.updateFramePlacement(model, data, frame)
             error = pinocchio.log6(now.actInv(target)).vector
             if (squared := error @ error) < TOLERANCE**2:
                 return True
+            slopes = pinocchio.getFrameJacobian(model, data, frame, pinocchio.LOCAL)
             # Damping by the error (Sugihara, 2011) was the quickest that we tried.
             pull = np.linalg.solve(slopes @ slopes.T + (0.03 * squared + 1e-5) * unit, error)
             q = np.minimum(np.maximum(q + pull @ slopes, low), high)
@@ -123,7 +122,15 @@ class MarkerFit:
 def _marker_rows() -> list[list[Any]]:
     fit = MarkerFit()
     dense = compiled_run(fit.dense_squares, fit.seen)
-    rows = [["dense squares", ms(dense.seconds), f"{dense.scratch / 1e6:,.0f}", f"{dense.first:.1f}", ""]]
+    rows = [
+        [
+            "dense squares",
+            ms(dense.seconds),
+            f"{dense.scratch / 1e6:,.0f}",
+            f"{dense.first:.1f}",
+            "",
+        ]
+    ]
     for name, backend in (("kernel", "auto"), ('`"xla"`', "xla")):
         run = compiled_run(functools.partial(fit.solve, backend), fit.seen)
         each, scratch = run.seconds / int(run.result[0]), run.scratch
@@ -131,6 +138,100 @@ def _marker_rows() -> list[list[Any]]:
         row += [f"{scratch / 1e6:,.0f} ({scratch / dense.scratch:.2f}×)", f"{run.first:.1f}"]
         rows.append([*row, f"{run.result[1]:.4g}"])
     return rows
+
+
+class Paths:
+    """A Panda's paths of 50 steps, past a floor, three balls, a bar and a box.
+
+    Each scene has its own ends, which are clear. Its obstacles lie about the straight path between
+    them, and block it.
+    """
+
+    steps, dt, margin = 50, 0.1, 0.01
+
+    def __init__(self) -> None:
+        robot = kinematics.read_urdf(urdf("panda_collision"))
+        self.robot = robot.lock({name: 0.02 for name in robot.joints[7:]})
+        self.rest = np.array([0, -0.8, 0, -2.4, 0, 1.6, 0.8], "f4")
+
+    def obstacles(self, places: Array, turns: jg.SO3) -> list[Any]:
+        bar = turns[0].apply(np.array([0, 0, 0.2], "f4"))
+        return [
+            kinematics.HalfSpaces([0, 0, 1], [0, 0, 0]),
+            kinematics.Spheres(places[:3], 0.07),
+            kinematics.Capsules(places[3] - bar, places[3] + bar, 0.03),
+            kinematics.Boxes(
+                jg.SE3.from_rotation_and_translation(turns[1], places[4]), [0.1, 0.15, 0.2]
+            ),
+        ]
+
+    def clearance(self, places: Array, turns: jg.SO3) -> kinematics.Clearance:
+        on_the_floor = [("panda_link1", 0)]
+        found = kinematics.Clearance(self.robot, self.obstacles(places, turns), ignore=on_the_floor)
+        return found.without_contacts(self.rest, self.margin)
+
+    def line(self, ends: Array) -> Array:
+        return jnp.linspace(ends[0], ends[1], self.steps)
+
+    def scenes(self, count: int, seed: int = 0) -> Any:
+        rng, robot, tries = np.random.default_rng(seed), self.robot, 60 * count
+
+        def scene(ends: Array, rows: Array, offsets: Array, turns: jg.SO3) -> Any:
+            line = self.line(ends)
+            places = robot.pose(line[rows], "panda_hand").translation() + offsets
+            gaps = self.clearance(places, turns).distances(line).min(axis=1)
+            is_fair = (jnp.minimum(gaps[0], gaps[-1]) > 2 * self.margin) & (gaps.min() < 0)
+            return is_fair, (ends, places, turns)
+
+        is_fair, found = jax.jit(jax.vmap(scene))(
+            rng.uniform(
+                0.9 * robot.lower + 0.1 * robot.upper,
+                0.1 * robot.lower + 0.9 * robot.upper,
+                (tries, 2, 7),
+            ),
+            rng.integers(10, self.steps - 10, (tries, 5)),
+            rng.normal(0, 0.15, (tries, 5, 3)),
+            jg.SO3.random(jax.random.key(seed), (tries, 2)),
+        )
+        return jax.tree.map(lambda x: x[np.flatnonzero(is_fair)[:count]], found)
+
+    def plan(self, ends: Array, places: Array, turns: jg.SO3, bends: int = 4) -> jg.Solution:
+        """A penalty pushes each start out of the obstacles, and inequalities finish the job."""
+        robot, clearance = self.robot, self.clearance(places, turns)
+        q, t = jg.Var("q"), np.arange(self.steps)
+        before, after, inner, held = q[t[:-1]], q[t[1:]], q[t[1:-1]], [q[t[[0, -1]]]]
+        still = np.zeros((self.steps - 1, len(robot.joints)))
+        short = jg.between(before, after, still, noise=jg.Noise.sigma(0.1))
+        always = [short, kinematics.joint_limits(robot, inner)]
+        penalty = clearance.factor(inner, 3 * self.margin, noise=jg.Noise.sigma(0.01))
+        limits = kinematics.speed_limits(robot, before, after, self.dt)
+        soft = jg.Graph([*always, penalty], held)
+        hard = jg.Graph([*always, clearance.inequality(inner, self.margin), limits], held)
+
+        sideways = np.random.default_rng(0).normal(0, 0.5, (bends, 1, len(robot.joints)))
+        sideways[0] = 0
+        bent = self.line(ends) + sideways * (4 * t * t[::-1] / t[-1] ** 2)[:, None]
+        starts = jax.vmap(lambda start: jg.solve(soft, {"q": start}).values)(bent)
+        return jg.solve_multistart(hard, starts, good_enough=np.inf)
+
+
+def _path_row(bends: int, count: int = 100) -> list[Any]:
+    paths = Paths()
+    scenes = paths.scenes(count)
+
+    @jax.jit
+    def judged(ends: Array, *scene: Any) -> tuple[Array, ...]:
+        solution, clearance = paths.plan(ends, *scene, bends), paths.clearance(*scene)
+        path = solution.values["q"]
+        between = jnp.linspace(path[:-1], path[1:], 10)
+        is_clear = [clearance.distances(q).min() > 0 for q in (path, between)]
+        return solution.converged & is_clear[0], solution.converged & is_clear[1]
+
+    each = [functools.partial(judged, *(x[k] for x in scenes)) for k in range(count)]
+    first = once(each[0])[0]
+    seconds, verdicts = zip(*map(once, each), strict=True)
+    times = [ms(np.median(seconds)), ms(max(seconds)), f"{first:.1f}"]
+    return [bends, *np.sum(verdicts, axis=0), *times]
 
 
 def robots() -> None:
@@ -144,4 +245,16 @@ def robots() -> None:
             "A humanoid of 29 joints, fitted to 450 frames",
             ["", "ms an iteration", "Scratch MB", "First call s", "Cost"],
             _marker_rows(),
+        )
+        table(
+            "A Panda's path of 50 steps, in 100 scenes",
+            [
+                "Starts",
+                "Converged and clear",
+                "between steps too",
+                "Median ms",
+                "Most",
+                "First call s",
+            ],
+            map(_path_row, (1, 4)),
         )

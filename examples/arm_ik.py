@@ -1,44 +1,25 @@
-"""Inverse kinematics of a seven-joint arm within its limits, for 1,000 targets in one call."""
+"""Inverse kinematics within the limits, for 1,000 targets in one call: arm_ik.py [URDF [LINK]]."""
 
-import jax
-import jax.numpy as jnp
+import sys
+from pathlib import Path
+
 import numpy as np
-from jax import Array
-from matplotlib import pyplot
 
 import jaxlie_graph as jg
 
-LINKS = np.array([0.34, 0.0, 0.4, 0.0, 0.4, 0.0, 0.126])  # metres along z, after each joint
-LIMITS = np.radians([170, 120, 170, 120, 170, 120, 175])
-START = np.array([0.0, 0.5, 0.0, -1.0, 0.0, 0.5, 0.0])
-joints = jg.Var("joints")
+robot = jg.kinematics.read_urdf(
+    sys.argv[1] if sys.argv[1:] else Path(__file__).with_name("arm.urdf")
+)
+hand = sys.argv[2] if sys.argv[2:] else robot.links[-1]
 
+low, high = np.nan_to_num([robot.lower, robot.upper], neginf=-np.pi, posinf=np.pi)
+targets = robot.pose(np.random.default_rng(0).uniform(low, high, (1000, len(low))), hand)
+found = robot.inverse(targets, hand)
+print(f"{found.reached.sum()} of 1000 reached, to {1e3 * found.position_error.max():.2g} mm")
 
-def hand(angles: Array) -> jg.SE3:
-    """The joints turn about z and y in turn."""
-    rotation, position = jg.SO3.identity(), jnp.zeros(3)
-    for k, length in enumerate(LINKS):
-        turn = jg.SO3.from_y_radians if k % 2 else jg.SO3.from_z_radians
-        rotation = rotation @ turn(angles[k])
-        position += rotation.apply(jnp.array([0.0, 0.0, length]))
-    return jg.SE3.from_rotation_and_translation(rotation, position)
+far = robot.inverse([3.0, 0.0, 1.0], hand)  # a position alone, and out of reach
+print(f"(3, 0, 1) reached: {far.reached}; the nearest is {far.position_error:.3f} m away")
 
-
-def miss(angles: Array, target: jg.SE3) -> Array:
-    return target.local(hand(angles))
-
-
-def reach(target: jg.SE3) -> jg.Solution:
-    graph = jg.Graph([jg.Factor(miss, [joints[0]], target), jg.bounds(joints[0], -LIMITS, LIMITS)])
-    return jg.solve(graph, {"joints": START[None]})
-
-
-targets = jax.vmap(hand)(np.random.default_rng(0).uniform(-LIMITS, LIMITS, (1000, 7)))
-solutions = jax.jit(jax.vmap(reach))(targets)
-angles, reached = solutions.values["joints"][:, 0], solutions.cost < 1e-8
-print(f"{reached.sum()} of 1000 reached; a limit holds each of the others in a local minimum")
-
-figure, ax = pyplot.subplots()
-ax.violinplot(np.asarray(angles / LIMITS))
-ax.set(xlabel="joint", ylabel="angle over its limit")
-figure.savefig("arm_ik.png")
+ax = jg.plot.robot(robot, far.q)
+jg.plot.landmarks(targets.translation(), ax, label="targets")
+ax.figure.savefig("arm_ik.png")

@@ -22,7 +22,12 @@ CHECKS = {
     " and np.allclose(densities[-1], SIMULATED[:2], rtol=0.3)",
     "euroc_flight": "batch_errors[0] < 0.12 and lagged_errors[0] < 0.2",
     "visual_inertial": "max(errors.values()) < 0.3",
-    "arm_ik": "reached.sum() > 950 and np.all(np.abs(angles) <= LIMITS.astype(angles.dtype))",
+    "arm_ik": "found.reached.sum() >= 998 and np.all(np.abs(found.q) <= robot.upper)"
+    " and not far.reached",
+    "arm_path": "solution.converged and blocked < -0.05 and gaps.min() > 0.99 * MARGIN",
+    "humanoid_markers": "solution.converged and marker_error < SIGMA and joint_error < 0.02",
+    "camera_imu": "solution.converged and abs(found_offset - 0.007) < 2e-4"
+    " and np.abs(TRUE_MOUNTING.local(found['mounting'][0])).max() < 3e-3",
     "car_path": "abs(weight / TRUE_WEIGHT - 1) < 0.1",
     "predictive_control": "cost < first_cost / 2 and np.median(plans.iterations) <= 5",
     "rope": "abs(stiffness / TRUE_STIFFNESS - 1) < 0.03 and touching > 50",
@@ -39,7 +44,8 @@ def code_of(page):
 @pytest.mark.optimized
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
-    run_python("-c", f"{path.read_text()}\nassert {CHECKS[path.stem]}", cwd=tmp_path)
+    program = f"__file__ = {str(path)!r}\n{path.read_text()}\nassert {CHECKS[path.stem]}"
+    run_python("-c", program, cwd=tmp_path)
     assert (tmp_path / f"{path.stem}.png").exists() == (path.stem != "own_manifold")
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import ArrayLike, as_float, cast, checked_pytree, same_rank
+from ..arrays import ArrayLike, as_float, cast, checked_pytree, is_traced, same_rank
 from ..factors import Options, factor_of_kind, pose_of
 from ..graph import Factor, FactorKind, Inequality, Role, Rows
 from ..groups import SE3, as_own, unpack
@@ -104,15 +104,16 @@ class Clearance:
         """
         if np.ndim(q) != 1:
             raise ValueError(f"expected one q, of shape (joints,), got {np.shape(q)}")
+        if is_traced((self.robot, q)):
+            raise TypeError(
+                "which pairs are in contact depends on q and the robot, which are traced"
+            )
+        own = tuple(pairs for pairs in self._pairs if pairs[1] < len(self.robot.shapes))
         with jax.ensure_compile_time_eval():
-            base = SE3.identity() if self.floating_base else None
-            is_clear = iter(np.asarray(self.distances(q, base)) > margin)
-        other, first_obstacle = copy.copy(self), len(self.robot.shapes)
-        kept = [
-            (a, b, tuple(row for row in rows if next(is_clear) or b >= first_obstacle))
-            for a, b, rows in self._pairs
-        ]
-        vars(other)["_pairs"] = tuple(pairs for pairs in kept if pairs[2])
+            is_clear = iter(np.asarray(_distances(own, self.robot, (), as_float(q), None)) > margin)
+        kept = [(a, b, tuple(row for row in rows if next(is_clear))) for a, b, rows in own]
+        other, to_obstacles = copy.copy(self), self._pairs[: len(self._pairs) - len(own)]
+        vars(other)["_pairs"] = (*to_obstacles, *(pairs for pairs in kept if pairs[2]))
         return other
 
     def factor(

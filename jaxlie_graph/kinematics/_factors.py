@@ -129,8 +129,8 @@ def _on_links(
         )
     measured = for_each_row(measured, 2, variables)
     if weights is not None:
-        xp = namespace((measured, weights))
         weights = _spread(as_float(weights), measured.shape[:-1], "weights")
+        xp = namespace((measured, weights))
         # What has no weight may be NaN. This stand-in is a pose, a position and a direction.
         stand_in = np.eye(measured.shape[-1], dtype=measured.dtype)[0]
         measured = xp.where(

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # A fresh start is worth more than patience with a slow one (Beeson and Ames, 2015).
 _SOLVER = LevenbergMarquardt(
-    max_iterations=30, tolerance=1e-3, initial_damping=0.1, jacobians="analytic"
+    max_iterations=30, tolerance=1e-3, initial_damping=1e-2, jacobians="analytic"
 )
 _WELL_WITHIN = 0.1  # the share of the tolerances at which no more starts are tried
 
@@ -41,6 +41,12 @@ class InverseResult(NamedTuple):
     """Metres; with several links, the largest."""
     angle_error: Array
     """Radians, likewise; zero where the target is only a position."""
+
+
+class _Options(NamedTuple):
+    links: tuple[str, ...]
+    tolerances: tuple[float, float]  # of position, and of angle
+    solver: Solver
 
 
 class _Goal(NamedTuple):
@@ -77,96 +83,93 @@ def inverse(
         )
     guess = None if guess is None else with_trailing(guess, (len(robot.joints),), "a guess")
     draws = np.random.default_rng(seed).random((starts - 1, len(robot.joints)))
-    how = links, isinstance(link, str), tuple(map(float, tolerances)), solver or _SOLVER
-    return _inverse_of_batch(robot, target, guess, draws, *how)
+    options = _Options(links, (float(tolerances[0]), float(tolerances[1])), solver or _SOLVER)
+    return _inverse_of_batch(options, isinstance(link, str), robot, target, guess, draws)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _inverse_of_batch(
-    robot: Robot,
-    target: Any,
-    guess: Array | None,
-    draws: Array,
-    links: tuple[str, ...],
-    is_one_link: bool,
-    tolerances: tuple[float, float],
-    solver: Solver,
+    options: _Options, is_one_link: bool, robot: Robot, target: Any, guess: Any, draws: Array
 ) -> InverseResult:
     robot, guess, draws = cast((robot, guess, draws), target.dtype)
     target = jax.tree.map(lambda x: x[..., None, :], target) if is_one_link else target
-    guess = jnp.clip(*_alike(_middle(robot) if guess is None else guess, robot.lower, robot.upper))
-    shape = jnp.broadcast_shapes(jax.tree.leaves(target)[0].shape[:-2], guess.shape[:-1])
+    shape = jax.tree.leaves(target)[0].shape[:-2]
+    shape = shape if guess is None else jnp.broadcast_shapes(shape, guess.shape[:-1])
 
-    tree = tree_of(robot)
-    above = np.take(tree.sources, plan_for(tree, find_links(robot, links)).node_links)
-    used = np.unique(above[above != NONE])
-    chain = robot.lock({name: 0.0 for k, name in enumerate(robot.joints) if k not in used})
-    sigmas = np.repeat(tolerances if isinstance(target, SE3) else tolerances[:1], 3)
-    scales = (sigmas.min() / sigmas).astype(target.dtype)
-
-    def solve_one(target: Any, guess: Array) -> InverseResult:
-        if not len(used):
-            return _result(robot, links, target, tolerances, guess)
-        goal, enough = _Goal(chain, target, scales), 0.5 * (_WELL_WITHIN * sigmas.min()) ** 2
-        found = _search(
-            links, solver, enough, *lax.stop_gradient((goal, guess[used], draws[:, used]))
-        )
-        reached = _result(chain, links, target, tolerances, found).reached
-        q = guess.at[used].set(_with_derivative(links, goal, found, reached))
-        return _result(robot, links, target, tolerances, q)
-
-    def flat(x: Array, rank: int) -> Array:
+    def flat(rank: int, x: Array) -> Array:
         row = x.shape[x.ndim - rank :]
         return jnp.broadcast_to(x, (*shape, *row)).reshape(math.prod(shape), *row)
 
-    targets, is_shared = jax.tree.map(functools.partial(flat, rank=2), target), guess.ndim == 1
-    found = jax.vmap(solve_one, (0, None if is_shared else 0))(
-        targets, guess if is_shared else flat(guess, 1)
-    )
+    targets = jax.tree.map(functools.partial(flat, 2), target)
+    guesses = None if guess is None else flat(1, guess)
+    found = jax.vmap(functools.partial(_inverse_of_one, options, robot, draws))(targets, guesses)
     return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[1:])), found)
 
 
-def _alike(*arrays: Array) -> list[Array]:
-    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
-    return [jnp.broadcast_to(x, shape) for x in arrays]
+def _inverse_of_one(
+    options: _Options, robot: Robot, draws: Array, target: Any, guess: Array | None
+) -> InverseResult:
+    q = _middle(robot) if guess is None else jnp.clip(guess, robot.lower, robot.upper)
+    tree = tree_of(robot)
+    above = np.take(tree.sources, plan_for(tree, find_links(robot, options.links)).node_links)
+    used = np.unique(above[above != NONE])
+    if not len(used):
+        return _result(options, robot, target, q)
+    chain = robot.lock({name: 0.0 for k, name in enumerate(robot.joints) if k not in used})
+    sigmas = np.repeat(options.tolerances[: 1 + isinstance(target, SE3)], 3)
+    goal = _Goal(chain, target, (sigmas.min() / sigmas).astype(target.dtype))
+
+    still, near = lax.stop_gradient((goal, q[used]))
+    starts = jnp.concatenate([near[None], _within_limits(still.robot, draws[:, used])])
+    found = _search(options, still, starts, 0.5 * (_WELL_WITHIN * sigmas.min()) ** 2)
+    reached = _result(options, still.robot, still.target, found).reached
+    found = _with_derivative(options.links, goal, found, reached)
+    return _result(options, robot, target, q.at[used].set(found))
 
 
 def _middle(robot: Robot) -> Array:
+    """Of the limits. Where there are not two, the position nearest to zero."""
     is_bounded = jnp.isfinite(robot.lower) & jnp.isfinite(robot.upper)
-    return 0.5 * (jnp.where(is_bounded, robot.lower, 0.0) + jnp.where(is_bounded, robot.upper, 0.0))
+    total = jnp.where(is_bounded, robot.lower, 0.0) + jnp.where(is_bounded, robot.upper, 0.0)
+    return jnp.clip(0.5 * total, robot.lower, robot.upper)
 
 
-def _search(
-    links: tuple[str, ...], solver: Solver, enough: float, goal: _Goal, guess: Array, draws: Array
-) -> Array:
-    robot, q = goal.robot, Var("q")[0]
+def _goes_round(robot: Robot) -> Array:
     kinds = dict(zip(robot.parent_joints, robot.kinds, strict=True))
     followed = {source for _, source, _, _ in robot.mimics}
     is_periodic = np.array([kinds[j] != "prismatic" and j not in followed for j in robot.joints])
-    # A joint that can go all the way round is best left free, and brought back by whole turns.
-    goes_round = is_periodic & (robot.upper - robot.lower >= math.tau)
-    lower, upper = (
-        jnp.where(goes_round, -np.inf, robot.lower),
-        jnp.where(goes_round, np.inf, robot.upper),
-    )
-    # Where there is no limit, draws are within π radians, or as many metres, of the guess.
-    low = jnp.where(jnp.isfinite(lower), lower, guess - np.pi)
-    high = jnp.where(jnp.isfinite(upper), upper, guess + np.pi)
-    starts = jnp.concatenate([guess[None], low[None] + draws * (high - low)[None]])
+    return is_periodic & (robot.upper - robot.lower >= math.tau)
 
+
+def _free_limits(robot: Robot) -> tuple[Array, Array]:
+    """A joint that can go all the way round is best left free, and brought back by whole turns."""
+    goes_round = _goes_round(robot)
+    return jnp.where(goes_round, -np.inf, robot.lower), jnp.where(goes_round, np.inf, robot.upper)
+
+
+def _within_limits(robot: Robot, draws: Array) -> Array:
+    """Draws from [0, 1) as positions. With no limit, they reach π radians or metres either way."""
+    (lower, upper), middle = _free_limits(robot), _middle(robot)
+    low = jnp.where(jnp.isfinite(lower), lower, middle - np.pi)
+    high = jnp.where(jnp.isfinite(upper), upper, middle + np.pi)
+    return low[None] + draws * (high - low)[None]
+
+
+def _search(options: _Options, goal: _Goal, starts: Array, enough: float) -> Array:
+    robot, q, (lower, upper) = goal.robot, Var("q")[0], _free_limits(goal.robot)
     factor: Any = pose_factor if isinstance(goal.target, SE3) else position_factor
-    noise = Noise.sigmas(jnp.tile(1 / goal.scales, len(links)))
-    graph = Graph([factor(robot, q, links, goal.target, noise=noise), bounds(q, lower, upper)])
-    found = solve_multistart(graph, {"q": starts[:, None]}, solver, good_enough=enough).values["q"][
-        0
-    ]
+    noise = Noise.sigmas(jnp.tile(1 / goal.scales, len(options.links)))
+    miss = factor(robot, q, options.links, goal.target, noise=noise)
+    graph, values = Graph([miss, bounds(q, lower, upper)]), {"q": starts[:, None]}
+    (found,) = solve_multistart(graph, values, options.solver, good_enough=enough).values["q"]
 
-    fewest = jnp.ceil((robot.lower - found) / math.tau)
-    most = jnp.floor((robot.upper - found) / math.tau)
-    turns = jnp.where(
-        goes_round, jnp.clip(jnp.round((guess - found) / math.tau), fewest, most), 0.0
-    )
-    return jnp.clip(found + math.tau * turns, robot.lower, robot.upper)
+    def turns_to(position: Array) -> Array:
+        return (position - found) / math.tau
+
+    turns = jnp.round(turns_to(starts[0]))
+    turns = jnp.clip(turns, jnp.ceil(turns_to(robot.lower)), jnp.floor(turns_to(robot.upper)))
+    found += jnp.where(_goes_round(robot), math.tau * turns, 0.0)
+    return jnp.clip(found, robot.lower, robot.upper)
 
 
 def _error(links: tuple[str, ...], goal: _Goal, q: Array) -> Array:
@@ -176,10 +179,12 @@ def _error(links: tuple[str, ...], goal: _Goal, q: Array) -> Array:
     return (goal.scales[None] * error).ravel()
 
 
-def _result(
-    robot: Robot, links: tuple[str, ...], target: Any, tolerances: tuple[float, float], q: Array
-) -> InverseResult:
-    poses, is_pose = robot.pose(q, links), isinstance(target, SE3)
+def _result(options: _Options, robot: Robot, target: Any, q: Array) -> InverseResult:
+    poses, is_pose, tolerances = (
+        robot.pose(q, options.links),
+        isinstance(target, SE3),
+        options.tolerances,
+    )
     distance = poses.range_to(target).max()
     angle = jnp.zeros_like(distance)
     if is_pose:

@@ -204,9 +204,9 @@ class Robot:
             target: In the root's frame: poses SE3 (...), or positions (..., 3). Any batch is solved
                 in one call. For a list of links, the last batch axis runs over them.
             link: A name, or a list of names.
-            guess: The first start (..., joints); by default the middle of the limits. Joints that
-                do not move the link stay there.
-            starts: The most to try. All but the first are drawn from within the limits.
+            guess: The first start (..., joints), such as the last answer; by default the middle of
+                the limits. Joints that do not move the link stay there.
+            starts: The most to try. The others are drawn from within the limits.
             position_tolerance: In metres, for `reached`.
             angle_tolerance: In radians. The two also weigh position against angle.
             seed: Of the starts.

@@ -202,9 +202,7 @@ class _Reader:
         if not links:
             raise self.place.error(top.line, "the robot has no link")
         if not roots:
-            names = ", ".join(
-                f"{joint.name!r} (to {joint.child!r})" for joint in joints[:8]
-            )
+            names = ", ".join(f"{joint.name!r} (to {joint.child!r})" for joint in joints[:8])
             raise self.place.error(None, f"every link is a child, so joints form a loop: {names}")
         return roots[0]
 

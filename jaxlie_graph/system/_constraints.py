@@ -35,12 +35,13 @@ def with_limits_as_data(rows: Factor, values: Values) -> Factor:
     shape = (len(rows), *batch.shape[1:])
 
     def spread(limit: Any) -> Any:
-        fitted = limit.reshape(limit_for(limit.shape, shape[1:]))
+        xp = namespace(limit)  # under `jit`, a concrete JAX array's own methods give tracers
+        fitted = xp.asarray(limit).reshape(limit_for(limit.shape, shape[1:]))
         if len(fitted) not in (1, len(rows)):
             raise ValueError(
                 f"{rows.name} has {len(rows)} rows, but a limit has shape {limit.shape}"
             )
-        return namespace(limit).broadcast_to(fitted, shape)
+        return xp.broadcast_to(fitted, shape)
 
     return rows.replace(data=tuple(map(spread, rows.shared)), shared=())
 
