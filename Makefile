@@ -39,10 +39,12 @@ lint: $(VENV)/.tools
 
 # make bench [DATA=folder] [SECTIONS="solves xla"]
 bench: $(VENV)/.installed $(if $(SECTIONS),,$(VENV)/.devices)
-	$(BIN)/pip install --quiet casadi g2opy gtsam jaxlie pycolmap sif2jax
+	$(BIN)/pip install --quiet casadi example-robot-data g2opy gtsam jaxlie pin pycolmap sif2jax
 	bash .ci/debian libceres-dev libopenblas-dev
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(SECTIONS)
 	$(if $(SECTIONS),,$(VENV)/devices/bin/python benchmarks/compilers.py $(if $(DATA),--data $(DATA)))
+	$(if $(SECTIONS),,$(VENV)/devices/bin/pip install --quiet --no-deps example-robot-data)
+	$(if $(SECTIONS),,$(VENV)/devices/bin/python benchmarks/compilers.py --robots)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -69,5 +71,5 @@ $(VENV)/.docs: $(VENV)/.installed
 
 $(VENV)/.tools: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[test,dev,docs]"
-	$(BIN)/pip install --quiet evo g2opy gtsam pycolmap || echo "The tests against peers will be skipped."
+	$(BIN)/pip install --quiet evo example-robot-data g2opy gtsam pin pycolmap || echo "The tests against peers will be skipped."
 	touch $@ $(VENV)/.installed $(VENV)/.docs

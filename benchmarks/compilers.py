@@ -1,6 +1,6 @@
 """What the real GPU and TPU compilers make of our programs, on a machine with neither device.
 
-compilers.py [--check] [--data FOLDER]. Nothing is run, so these are counts, and never times.
+compilers.py [--check | --robots] [--data FOLDER]. Nothing is run, so these are counts, not times.
 `make test-devices` makes the venv for it, and checks the small cases against their budgets.
 """
 
@@ -35,6 +35,7 @@ import device
 import jax
 import layer
 import numpy as np
+import robots
 from jax.experimental.topologies import get_topology_desc
 from timing import table
 
@@ -188,6 +189,27 @@ def _preintegration() -> Case:
     return lambda accel, gyro: jg.imu.preintegrate(accel, gyro, 0.005, noise), (samples, samples)
 
 
+def _reaching() -> Case:
+    robot = jg.kinematics.read_urdf(robots.urdf("panda"))
+    return lambda targets: robot.inverse(targets, "panda_hand"), (jg.SE3.identity(1000),)
+
+
+def _marker_fit() -> Case:
+    fit = robots.MarkerFit()
+    return lambda seen: fit.solve("auto", seen), (fit.seen,)
+
+
+def _path() -> Case:
+    paths = robots.Paths()
+    scene = np.zeros((2, 7), np.float32), np.zeros((5, 3), np.float32), jg.SO3.identity(2)
+    return lambda *scene: paths.plan(*scene).values, scene
+
+
+def _forward_kinematics() -> Case:
+    robot = jg.kinematics.read_urdf(robots.urdf("g1_29dof_rev_1_0"))
+    return robot.poses, (np.zeros((1000, len(robot.joints)), np.float32),)
+
+
 # Each with the most launches, waits, and MB of scratch on the GPU and on the TPU.
 _SMALL: dict[str, tuple[Callable[[], Case], tuple[float, ...]]] = {
     "a city of 600 poses": (lambda: _solve(jg.simulate.city(600).problem), (150, 2, 8, 10)),
@@ -212,6 +234,13 @@ _OTHERS: dict[str, Callable[[], Case]] = {
     "1,000 preintegrations": _preintegration,
 }
 
+_ROBOTS: dict[str, Callable[[], Case]] = {
+    "a humanoid's poses, 1,000 times": _forward_kinematics,
+    "a Panda reaching 1,000 targets": _reaching,
+    "the humanoid's 450 frames": _marker_fit,
+    "the Panda's path, from 4 starts": _path,
+}
+
 
 def _rows(cases: dict[str, Callable[[], Case]], over: list[str]) -> Iterator[list[Any]]:
     for name, make in cases.items():
@@ -226,6 +255,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="only the small cases")
     parser.add_argument("--data", type=Path, help="the folder of the public files")
+    parser.add_argument("--robots", action="store_true", help="only example-robot-data's robots")
     arguments, over = parser.parse_args(), []
     if reason := _why_no_tpu():
         print(f"The TPU's compiler is skipped, and its budgets are NOT checked: {reason}.")
@@ -233,6 +263,7 @@ def main() -> None:
     cases |= {} if arguments.check else _OTHERS
     for name in ("intel.g2o", "sphere2500.g2o", "ladybug-49.bal") * bool(arguments.data):
         cases[Path(name).stem] = lambda name=name: _solve(jg.read(arguments.data / name))
+    cases = _ROBOTS if arguments.robots else cases
     header = ["", "A100: launches", "waits", "scratch MB", "TPU v5e: scratch MB", "compiling CPU s"]
     table("One pass of a solve in float32, compiled but not run", header, _rows(cases, over))
     sys.exit("\n".join(over) or None)

@@ -151,7 +151,7 @@ class Paths:
 
     def __init__(self) -> None:
         robot = kinematics.read_urdf(urdf("panda_collision"))
-        self.robot = robot.lock({name: 0.02 for name in robot.joints[7:]})
+        self.robot = robot.lock(dict.fromkeys(robot.joints[7:], 0.02))
         self.rest = np.array([0, -0.8, 0, -2.4, 0, 1.6, 0.8], "f4")
 
     def obstacles(self, places: Array, turns: jg.SO3) -> list[Any]:

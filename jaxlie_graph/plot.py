@@ -236,7 +236,7 @@ def robot(
 
 
 def shapes(solids: Shapes | Sequence[Shapes], ax: Any = None, **style: Any) -> Any:
-    """The outlines of obstacles from `jg.kinematics`. A half-space is a square metre of its plane."""
+    """The outlines of `jg.kinematics`' shapes. A half-space is a square metre of its plane."""
     ax = _axes(ax, 3)
     for batch in filter(len, listed(solids)):
         lines = np.concatenate(_outlines(batch))

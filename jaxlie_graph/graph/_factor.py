@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import ArrayLike, PyTree, add_row_axis, as_array, as_tree, is_traced, namespace
 from ..groups import as_own, blank_of
 from ..messages import type_name
+from ..storage import from_plain, to_plain
 from ._function import FunctionKey
 from ._indices import Indices
 from ._kind import FactorKind, Role, kind_named, kind_with
@@ -194,7 +195,7 @@ class Factor:
         kind, s = kind_of(self), structure_of(settled(self))
         built_in = kind is not None and kind.jacobian is self.jacobian
         own = s.residual.for_pickle(), s.jacobian.for_pickle()
-        functions = kind.name if kind and built_in else own
+        functions = kind.name if kind and built_in else to_plain(own)
         described: dict[str, Any] = {"functions": functions, "name": s.name}
         described["variables"] = s.variables
         if s.types:
@@ -206,7 +207,7 @@ class Factor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         structure = state.get("_structure")  # as the first release stored it
         if structure is None:
-            functions = state["functions"]
+            functions = from_plain(state["functions"])
             if isinstance(functions, str):
                 functions = kind_named(functions).residual, kind_named(functions).jacobian
             keys = FunctionKey(functions[0]), FunctionKey(functions[1])

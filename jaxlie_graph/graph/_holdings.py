@@ -136,7 +136,9 @@ def held_by(x: Any) -> Held:
         is_theirs = isinstance(inner, types.FunctionType) and not is_users_function(inner)
         return {} if is_theirs and not inner.__closure__ else {("part", "function"): inner}
     if isinstance(x, functools.partial):
-        return {("part", name): getattr(x, name) for name in ("func", "args", "keywords")}
+        # Each has a dict of its own, which if it is empty should not tell two apart.
+        parts = {"func": x.func, "args": x.args, "keywords": x.keywords or ()}
+        return {("part", name): part for name, part in parts.items()}
     if isinstance(x, type | types.ModuleType):
         return {}
     if _is_among(cls.__module__, _OPAQUE) and not isinstance(x, jax.custom_jvp | jax.custom_vjp):
@@ -175,7 +177,7 @@ class Copier:
             return self._space(x, held)
         if parts := list(self._all(held, "part").values()):
             if isinstance(x, functools.partial):
-                return type(x)(parts[0], *parts[1], **parts[2])
+                return type(x)(parts[0], *parts[1], **dict(parts[2]))
             return parts[0] if type(x) is _JITTED else type(x)(*parts)
         cls = self._all(held, "class").get("", type(x))
         if isinstance(x, tuple):

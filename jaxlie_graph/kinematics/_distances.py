@@ -94,7 +94,7 @@ def _beyond(point: Parts, half: Parts) -> Parts:
 
 def _nearest_to_box(core: Core, half: Parts) -> Any:
     """Along a segment the squared distance is convex, and quadratic between the faces' planes."""
-    if core.along is None:
+    if (slopes := core.along) is None:
         return 0.0
     (start, along), sizes = lax.stop_gradient((core, half))
     crossings = [
@@ -109,7 +109,7 @@ def _nearest_to_box(core: Core, half: Parts) -> Any:
 
     middle = 0.5 * (low + high)
     sides = [jnp.sign(x) for x in _beyond(Core(start, along).at(middle), sizes)]
-    slope = [jnp.abs(side) * d for side, d in zip(sides, core.along, strict=True)]
+    slope = [jnp.abs(side) * d for side, d in zip(sides, slopes, strict=True)]
     room = [side * h - x for side, h, x in zip(sides, half, core.start, strict=True)]
     squared = dot(slope, slope)
     return _clipped(_ratio(dot(slope, room), squared, squared * squared > 0, middle), low, high)
@@ -127,16 +127,24 @@ def _separation(core: Core, half: Parts) -> Array:
     middle = core.at(0.5)
     gaps = subtract(list(map(jnp.abs, middle)), half)
     if core.along is not None:
-        reach = [0.5 * jnp.abs(d) for d in core.along]
-        gaps, moment = subtract(gaps, reach), cross(middle, scaled(0.5, core.along))
+        reach = scaled(0.5, core.along)
+        gaps = subtract(gaps, list(map(jnp.abs, reach)))
         for i, (j, k) in enumerate([(1, 2), (2, 0), (0, 1)]):
-            squared = reach[j] * reach[j] + reach[k] * reach[k]
-            gap = jnp.abs(moment[i]) - half[j] * reach[k] - half[k] * reach[j]
-            exists = _is_usable(squared)
-            gaps.append(
-                jnp.where(exists, gap * lax.rsqrt(jnp.where(exists, squared, 1.0)), gaps[i])
-            )
+            in_plane = ([x[j], x[k]] for x in (middle, reach, half))
+            gaps.append(_gap_across_edge(gaps[i], *in_plane))
     return functools.reduce(lambda a, b: jnp.where(a >= b, a, b), gaps)
+
+
+def _gap_across_edge(otherwise: Array, middle: Parts, reach: Parts, half: Parts) -> Array:
+    """Seen along an edge, in the plane: from the segment middle ± reach to the nearest corner."""
+    squared, normal = dot(reach, reach), [reach[1], -reach[0]]
+    side = jnp.where(dot(middle, normal) < 0, -1.0, jnp.ones_like(squared))
+    corner = [jnp.where(side * n < 0, -h, h) for n, h in zip(normal, half, strict=True)]
+    offset = subtract(middle, corner)
+    # Past the segment's ends a face's gap is as wide, and this one's slope has no bound.
+    counts = _is_usable(squared) & (jnp.abs(dot(offset, reach)) <= squared)
+    gap = side * dot(offset, normal) * lax.rsqrt(jnp.where(counts, squared, 1.0))
+    return jnp.where(counts, gap, otherwise)
 
 
 def to_box(core: Core, turn: Parts, center: Parts, sizes: Parts) -> Array:

@@ -5,7 +5,7 @@ indices are constants, so a tape records only what a result needs.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def _at(array: Array, index: np.ndarray | Array, axis: int) -> Array:
 def _accumulated(poses: Array, rounds: np.ndarray) -> Array:
     """Poses (..., nodes, 7) in their parents' frames, as poses in the roots'."""
 
-    def one_round(poses: Array, partners: Array) -> tuple[Array, None]:
+    def one_round(poses: Array, partners: Any) -> tuple[Array, None]:
         above, own = unpack(_at(poses, partners, -2)), unpack(poses)
         # So few products in a row leave a quaternion at unit length.
         turn = components.quaternion_product(above[:4], own[:4])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def find(name: str, names: Sequence[str], what: str) -> int:
 
 
 def find_links(robot: Robot, links: Links) -> tuple[int, ...]:
-    names = links if isinstance(links, list | tuple | np.ndarray) else [links]
+    names: Any = links if isinstance(links, list | tuple | np.ndarray) else [links]
     if not len(names):
         raise ValueError("expected at least one link")
     return tuple(find(name, robot.links, "link") for name in names)

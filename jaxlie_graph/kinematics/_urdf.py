@@ -286,7 +286,7 @@ class _Reader:
         center = origin[4:]
         if not length:
             return _Capsule(link, center, center, radius)
-        half = 0.5 * length * np.array(components.rotate(origin[:4], np.eye(3)[axis]))
+        half = 0.5 * length * np.array(components.rotate(list(origin[:4]), np.eye(3)[axis]))
         return _Capsule(link, center - half, center + half, radius)
 
 

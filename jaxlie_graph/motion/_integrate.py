@@ -69,13 +69,13 @@ def integrate(
     h = jnp.asarray((t1 - t0) / operator.index(steps), jnp.result_type(*jax.tree.leaves(own)))
 
     def tangents_at(t: Array, parts: list[Any]) -> list[Array]:
-        found = rate(t, as_type(structure.unflatten(parts), given))
+        found = rate(t, as_type(jax.tree.unflatten(structure, parts), given))
         return _checked_tangents(found, structure, parts)
 
     def step(k: Array, parts: list[Any]) -> list[Any]:
         slopes: list[list[Array]] = []
         for weights in _TABLEAUS[order].stages:
-            t = t0 + (k.astype(h.dtype) + sum(weights)) * h
+            t = t0 + (jnp.asarray(k, h.dtype) + sum(weights)) * h
             if not weights:
                 slopes.append(tangents_at(t, parts))
                 continue
@@ -85,8 +85,8 @@ def integrate(
             slopes.append([_slope_in_chart(*part, order) for part in each])
         return list(map(_moved, parts, _combined(h, _TABLEAUS[order].weights, slopes)))
 
-    last = lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, vary_like(first, (first, h)))
-    return as_type(structure.unflatten(last), given)
+    last = lax.fori_loop(0, operator.index(steps), step, vary_like(first, (first, h)))
+    return as_type(jax.tree.unflatten(structure, last), given)
 
 
 def _checked_tangents(found: PyTree, structure: Any, parts: list[Any]) -> list[Array]:

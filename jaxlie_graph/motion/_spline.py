@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..arrays import ArrayLike, PyTree, as_float, as_tree, checked_pytree, is_traced
 from ..graph import Equality, Factor, Inequality, Rows, Var, count_rows
 from ..groups import LieGroup, as_own, as_type, describe, given_type, is_manifold, parts
+from ..storage import stored_as
 from ._blend import blend
 
 # Up to this many segments, comparisons find the right one. They run on the tape, and a cast not.
@@ -219,32 +220,13 @@ class Spline:
         window = [knots[first + k] for k in range(segments + self.degree)]
         timing = self.degree, self.extrapolate, len(window), time_offset is not None, len(variables)
         return make(
-            functools.partial(Spline._at_row, function, *timing),
+            functools.partial(_at_row, function, *timing),
             [*window, *([] if time_offset is None else [time_offset]), *variables],
             (place - first.astype(place.dtype)) * self.spacing,
             *data,
             shared=(*shared, as_float(self.spacing)),
             **{"name": getattr(function, "__name__", "spline")} | options,
         )
-
-    # Pickles of factors name this method, so it keeps its name and its arguments.
-    @staticmethod
-    def _at_row(
-        function: Callable[..., ArrayLike],
-        degree: int,
-        extrapolate: bool,
-        knot_count: int,
-        has_offset: bool,
-        variable_count: int,
-        *arguments: Any,
-    ) -> ArrayLike:
-        """The arguments are knots, any offset, other variables, the time, data, the spacing."""
-        knots = jax.tree.map(lambda *rows: jnp.stack(rows), *arguments[:knot_count])
-        *rest, spacing = arguments[knot_count:]
-        offset = rest.pop(0).reshape(()) if has_offset else 0.0
-        t = rest.pop(variable_count) + offset
-        piece = Spline(knots, 0.0, spacing, degree, extrapolate=extrapolate)
-        return function(SplineSample(piece, t), *rest)
 
 
 class SplineSample:
@@ -267,6 +249,25 @@ class SplineSample:
     def acceleration(self) -> Any:
         """`spline.acceleration(t)`."""
         return self._spline.acceleration(self._t)
+
+
+@stored_as("function of a spline")
+def _at_row(
+    function: Callable[..., ArrayLike],
+    degree: int,
+    extrapolate: bool,
+    knot_count: int,
+    has_offset: bool,
+    variable_count: int,
+    *arguments: Any,
+) -> ArrayLike:
+    """The arguments are knots, any offset, other variables, the time, data, the spacing."""
+    knots = jax.tree.map(lambda *rows: jnp.stack(rows), *arguments[:knot_count])
+    *rest, spacing = arguments[knot_count:]
+    offset = rest.pop(0).reshape(()) if has_offset else 0.0
+    t = rest.pop(variable_count) + offset
+    piece = Spline(knots, 0.0, spacing, degree, extrapolate=extrapolate)
+    return function(SplineSample(piece, t), *rest)
 
 
 def _number(x: ArrayLike) -> Any:

@@ -36,6 +36,7 @@ def calls(g, h, p, v):
     found += [(getattr(group, name), g, h) for name in BINARY.split()]
     found += [(getattr(group, name), g, p) for name in ON_POINTS.split()]
     found += [(getattr(group, name), v) for name in ON_TANGENTS.split()]
+    found += [(group.bracket, v, v), (group.transform_twist, g, v), (group.transform_wrench, g, v)]
     found += [(group.retract, g, v), (group.interpolate, g, h, v[..., 0])]
     found += [(getattr(group, n), g, p) for n in ("range_to", "bearing_to") if hasattr(group, n)]
     return found

@@ -251,3 +251,13 @@ def test_random_problems_against_slsqp_and_differences(backend, n, equalities):
             ours.converged and ours.cost <= theirs.fun + 1e-6 * (1 + theirs.fun)
         )
     assert as_good >= 98 and agree == converged >= 98
+
+
+def test_limits_may_be_jax_arrays_that_a_jitted_function_closes_over():
+    v, upper = jg.Var("v"), jnp.array([1.0, 5.0])
+
+    def nearest(target):
+        graph = jg.Graph([jg.prior(v[0], target), jg.bounds(v[0], upper=upper)])
+        return jg.solve(graph, {"v": np.zeros((1, 2))}, lm()).values["v"][0]
+
+    close(jax.jit(nearest)(np.array([3.0, 3.0])), [1.0, 3.0], atol=1e-7)
