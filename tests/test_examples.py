@@ -63,6 +63,7 @@ def test_odometry_on_a_real_flight_is_as_good_as_gtsams(data, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda p: p.name)
 def test_the_code_in_the_manual(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     run_python("-W", "error::DeprecationWarning", "-c", code_of(page), cwd=tmp_path)
 
 

@@ -136,8 +136,9 @@ def held_by(x: Any) -> Held:
         is_theirs = isinstance(inner, types.FunctionType) and not is_users_function(inner)
         return {} if is_theirs and not inner.__closure__ else {("part", "function"): inner}
     if isinstance(x, functools.partial):
-        # Each has a dict of its own, which if it is empty should not tell two apart.
-        parts = {"func": x.func, "args": x.args, "keywords": x.keywords or ()}
+        # Each has its own dict, which tells two apart. Our wrappers of a user's function need none.
+        keywords = () if is_ours(x.func) and not x.keywords else x.keywords
+        parts = {"func": x.func, "args": x.args, "keywords": keywords}
         return {("part", name): part for name, part in parts.items()}
     if isinstance(x, type | types.ModuleType):
         return {}

@@ -87,12 +87,12 @@ def test_a_fit_agrees_with_scipy_pickled_and_with_traced_times():
     assert fit(t + 0.01).status == jg.Status.NON_FINITE
 
 
-def test_a_residual_keeps_its_meaning_and_alike_ones_share_their_structure():
+def test_a_residual_keeps_its_meaning_and_alike_ones_merge():
     spline, made = jg.Spline(np.zeros(4)), []
     for level in (1.0, 2.0, 2.0):
         made.append(spline.factor(lambda at: at.value - level, knot, 0.05))  # noqa: B023
-    close(jg.Graph(made).errors({"knot": spline.knots}), [[[-1.0]], [[-2.0]], [[-2.0]]])
-    assert jax.tree.structure(made[1]) == jax.tree.structure(made[2])
+    errors = jg.Graph(made).errors({"knot": spline.knots})
+    assert [error.ravel().tolist() for error in errors] == [[-1], [-2, -2]]
 
 
 def test_constraints_at_times():
