@@ -16,6 +16,10 @@ _MOVED = {
     "estimation._robust": {"RobustSolution": "RobustSolution"},
     "graph._factor": {"_Structure": "graph.Structure", "Indices": "graph.Indices"},
     "graph._graph": {"Graph": "Graph"},
+    "io._bal": {"_BalSource": "io.bundles._bal._BalSource"},
+    "io._records": {"Table": "io.tagged._records.Table"},
+    "io._tagged_read": {"TaggedSource": "io.tagged.TaggedSource"},
+    "io._trajectories": {"_TrajectorySource": "io.logs._trajectories._TrajectorySource"},
     "solver._check": {"JacobianCheck": "JacobianCheck"},
 }
 # Public functions, which a pickled `functools.partial` or a task names.

@@ -1,16 +1,14 @@
 """Reading and writing the field's files."""
 
 from ._bytes import Source, place_of, read_text, replacing
-from ._colmap_read import REFINABLE, USUALLY_REFINED
 from ._errors import FormatError, FormatWarning, Limits, Place
 from ._files import FORMATS, output_format, read, render, write
-from ._functions import load_function, save_function
-from ._imu import read_imu
 from ._kinds import file_kind_of, variable_names
 from ._problem import Problem, as_ids
-from ._structures import digest_of_argument, digest_of_static
-from ._tagged_read import count_merged_poses
-from ._trajectories import TRAJECTORIES, trajectory_of
+from .colmap import REFINABLE, USUALLY_REFINED
+from .functions import digest_of_argument, digest_of_static, load_function, save_function
+from .logs import TRAJECTORIES, read_imu, trajectory_of
+from .tagged import count_merged_poses
 
 __all__ = [
     "FORMATS",

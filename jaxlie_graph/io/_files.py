@@ -12,23 +12,33 @@ import jax
 from ..factors import is_g2o
 from ..graph import Energy, Values, checked_batch, in_own_groups
 from ..system import bind
-from ._bal import read_bal, write_bal
-from ._bundler import HEADER, read_bundler, write_bundler
 from ._bytes import Source, place_of, read_text, write_text
-from ._colmap_folder import BINARY, TEXT, folder_of, is_folder, load_model, save_model
-from ._colmap_model import Model
-from ._colmap_read import REFINABLE, USUALLY_REFINED, ColmapSource, read_colmap
-from ._colmap_write import write_colmap
-from ._columns import named_columns
-from ._dialects import SENSOR_DATA
 from ._errors import FormatError, Limits
 from ._lines import NUMBER, Lines, quoted
 from ._problem import Problem, source_of
-from ._records import RECORDS
-from ._tagged_parse import TaggedOptions
-from ._tagged_read import read_tagged
-from ._tagged_write import write_tagged
-from ._trajectories import TRAJECTORIES, read_trajectory, recognise_trajectory, write_trajectory
+from .bundles import HEADER, read_bal, read_bundler, write_bal, write_bundler
+from .colmap import (
+    BINARY,
+    REFINABLE,
+    TEXT,
+    USUALLY_REFINED,
+    ColmapSource,
+    Model,
+    folder_of,
+    is_folder,
+    load_model,
+    read_colmap,
+    save_model,
+    write_colmap,
+)
+from .logs import (
+    TRAJECTORIES,
+    named_columns,
+    read_trajectory,
+    recognise_trajectory,
+    write_trajectory,
+)
+from .tagged import RECORDS, SENSOR_DATA, TaggedOptions, read_tagged, write_tagged
 
 # The encodings that each name stands for, the preferred one first.
 _COLMAP = {"colmap": (BINARY, TEXT), "colmap-binary": (BINARY,), "colmap-text": (TEXT,)}

@@ -16,7 +16,7 @@ from test_records import MIXTURES
 from test_time import TABLE, csv, with_text
 
 import jaxlie_graph as jg
-from jaxlie_graph.io._colmap_model import LENSES
+from jaxlie_graph.io.colmap._model import LENSES
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._errors import Place
-from ._kinds import POSE3, SIMILARITY
+from .._errors import Place
+from .._kinds import POSE3, SIMILARITY
 from ._meanings import (
     CAMERA_VERTEX,
     EDGES,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._fields import Fields
-from ._lines import Lines
+from .._fields import Fields
+from .._lines import Lines
 from ._meanings import EDGES
 from ._records import RECORDS, Record
 

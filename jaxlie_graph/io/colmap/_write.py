@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..factors import REPROJECTIONS, model_of
-from ..graph import Factor, Rows, Values, kind_of, parts_of
-from . import _rigid
-from ._colmap_model import LENSES, NO_POINT, Camera, Keypoints, Model, Points, find, pose_table
-from ._colmap_new import new_model
-from ._colmap_read import ColmapSource, cameras_by_variable, layout_of
-from ._colmap_tracks import Sightings, distances, with_sightings
-from ._errors import FormatError, Place
-from ._kinds import POINT3, POSE3, unchanged_rows
-from ._problem import Problem, source_of
-from ._tagged_encode import require_plain
+from ...factors import REPROJECTIONS, model_of
+from ...graph import Factor, Rows, Values, kind_of, parts_of
+from .. import _rigid
+from .._errors import FormatError, Place
+from .._kinds import POINT3, POSE3, unchanged_rows
+from .._problem import Problem, source_of
+from ..tagged import require_plain
+from ._model import LENSES, NO_POINT, Camera, Keypoints, Model, Points, find, pose_table
+from ._new import new_model
+from ._read import ColmapSource, cameras_by_variable, layout_of
+from ._tracks import Sightings, distances, with_sightings
 
 _WRITING = Place("the model to write")
 

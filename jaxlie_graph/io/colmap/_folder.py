@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ._bytes import Source, read_bytes, read_text, replacing
-from ._colmap_binary import parse_binary, render_binary
-from ._colmap_model import PARTS, RIG_PARTS, Model
-from ._colmap_text import parse_text, render_text
-from ._errors import FormatError, Limits, Place
+from .._bytes import Source, read_bytes, read_text, replacing
+from .._errors import FormatError, Limits, Place
+from ._binary import parse_binary, render_binary
+from ._model import PARTS, RIG_PARTS, Model
+from ._text import parse_text, render_text
 
 BINARY, TEXT = ".bin", ".txt"
 

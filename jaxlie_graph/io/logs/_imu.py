@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..arrays import as_float
-from ..imu import Stream, warn_of_units
-from ._bytes import Source, place_of, read_text
-from ._errors import FormatWarning, Limits
-from ._lines import Lines
+from ...arrays import as_float
+from ...imu import Stream, warn_of_units
+from .._bytes import Source, place_of, read_text
+from .._errors import FormatWarning, Limits
+from .._lines import Lines
 
 _GYRO_COLUMN = re.compile(r"\b(w_|w[xyz]\b|omega|gyr|ang)", re.I)
 _ACCEL_COLUMN = re.compile(r"\b(a_|a[xyz]\b|alpha|acc|lin)", re.I)

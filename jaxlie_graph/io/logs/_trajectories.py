@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..graph import Values
-from ..groups import SE2, SE3, SE23, Sim3
-from ..storage import stored_as
-from ..system import Graph
+from ...graph import Values
+from ...groups import SE2, SE3, SE23, Sim3
+from ...storage import stored_as
+from ...system import Graph
+from .._errors import FormatError
+from .._fields import Column
+from .._kinds import POSE3, unchanged_rows
+from .._lines import Lines, format_rows
+from .._problem import Problem, source_of
+from .._rigid import are_rotations
+from ..tagged import TaggedSource
 from ._columns import Columns, in_order, separator_of
-from ._errors import FormatError
-from ._fields import Column
-from ._kinds import POSE3, unchanged_rows
-from ._lines import Lines, format_rows
-from ._problem import Problem, source_of
-from ._rigid import are_rotations
 from ._stamps import EPOCH_NANOSECONDS, parse_stamps, spell_stamps
-from ._tagged_read import TaggedSource
 
 TRAJECTORIES = ("tum", "kitti", "euroc")
 _XYZW_FROM_WXYZ, _WXYZ_FROM_XYZW = [0, 1, 2, 4, 5, 6, 3], [0, 1, 2, 6, 3, 4, 5]

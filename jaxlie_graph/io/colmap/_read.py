@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import as_float, to_jax
-from ..factors import Calibration, reprojection
-from ..graph import Rows, Values, Var
-from ..storage import stored_as
-from ..system import Graph
-from . import _rigid
-from ._colmap_model import CAMERA, LENSES, NO_POINT, Camera, Keypoints, Model, find, pose_table
-from ._errors import Place
-from ._kinds import POINT3, POSE3
-from ._lines import LARGEST
-from ._problem import Problem
+from ...arrays import as_float, to_jax
+from ...factors import Calibration, reprojection
+from ...graph import Rows, Values, Var
+from ...storage import stored_as
+from ...system import Graph
+from .. import _rigid
+from .._errors import Place
+from .._kinds import POINT3, POSE3
+from .._lines import LARGEST
+from .._problem import Problem
+from ._model import CAMERA, LENSES, NO_POINT, Camera, Keypoints, Model, find, pose_table
 
 REFINABLE = ("focal", "principal_point", "distortion", "rig")
 USUALLY_REFINED = ("focal", "distortion", "rig")  # as by COLMAP's bundle_adjuster

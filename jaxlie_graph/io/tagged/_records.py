@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import checked_cholesky
-from ..storage import stored_as
-from ._kinds import POSE3, SIMILARITY
+from ...arrays import checked_cholesky
+from ...storage import stored_as
+from .._kinds import POSE3, SIMILARITY
 from ._meanings import (
     CAMERA,
     CAMERA_VERTEX,

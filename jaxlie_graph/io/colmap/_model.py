@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import factors
-from ..storage import stored_as
+from ... import factors
+from ...storage import stored_as
 
 # A file has qw qx qy qz tx ty tz.
 POSE_FROM_FILE, FILE_FROM_POSE = [4, 5, 6, 1, 2, 3, 0], [6, 3, 4, 5, 0, 1, 2]

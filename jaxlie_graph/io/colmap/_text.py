@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ._colmap_model import (
+from .._errors import FormatError, FormatWarning, Place
+from .._fields import Fields, Records
+from .._lines import Lines, quoted
+from ._model import (
     FILE_FROM_POSE,
     LENSES,
     NO_POINT,
@@ -21,9 +24,6 @@ from ._colmap_model import (
     Sensor,
     unsupported_lens,
 )
-from ._errors import FormatError, FormatWarning, Place
-from ._fields import Fields, Records
-from ._lines import Lines, quoted
 
 _TYPE_NAMES = {number: name for name, number in SENSOR_TYPES.items()}
 _IMAGE_FIELDS = 9  # before the name

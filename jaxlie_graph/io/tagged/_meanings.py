@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import factors
-from ..arrays import as_float
-from ..factors import (
+from ... import factors
+from ...arrays import as_float
+from ...factors import (
     BEARING,
     BEARING_RANGE,
     BETWEEN,
@@ -24,9 +24,9 @@ from ..factors import (
     STEREO,
     WORLD_BETWEEN,
 )
-from ..graph import Factor, FactorKind, Rows
-from ._errors import FormatError
-from ._kinds import POINT2, POINT3, POSE2, POSE3, SIM3_ORDER, SIMILARITY, Kind
+from ...graph import Factor, FactorKind, Rows
+from .._errors import FormatError
+from .._kinds import POINT2, POINT3, POSE2, POSE3, SIM3_ORDER, SIMILARITY, Kind
 
 OFFSET2, OFFSET3, CAMERA = "PARAMS_SE2OFFSET", "PARAMS_SE3OFFSET", "PARAMS_CAMERAPARAMETERS"
 # The count of each one's numbers. A camera's are fx fy cx cy and the baseline.

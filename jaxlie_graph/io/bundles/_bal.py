@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import as_float, to_jax
-from ..factors import CAMERA_REPROJECTION, BalIntrinsics, Camera, reprojection
-from ..graph import Values, Var, kind_of, parts_of, structure_of
-from ..storage import stored_as
-from ..system import Graph
-from ._errors import FormatError, Limits, over_the_count
-from ._kinds import POINT3, POSE3, unchanged_rows
-from ._lines import Lines, format_rows
-from ._problem import Problem, source_of
-from ._tagged_encode import require_plain
+from ...arrays import as_float, to_jax
+from ...factors import CAMERA_REPROJECTION, BalIntrinsics, Camera, reprojection
+from ...graph import Values, Var, kind_of, parts_of, structure_of
+from ...storage import stored_as
+from ...system import Graph
+from .._errors import FormatError, Limits, over_the_count
+from .._kinds import POINT3, POSE3, unchanged_rows
+from .._lines import Lines, format_rows
+from .._problem import Problem, source_of
+from ..tagged import require_plain
 
 
 @stored_as("BAL source")

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import factors as models
-from ..graph import Factor, Rows, Values, parts_of
-from . import _rigid
-from ._colmap_model import LENSES, NO_POINT, Camera, Image, Model, Points
-from ._colmap_tracks import Sightings, with_sightings
-from ._errors import FormatError
-from ._kinds import POINT3, POSE3
-from ._problem import Problem
+from ... import factors as models
+from ...graph import Factor, Rows, Values, parts_of
+from .. import _rigid
+from .._errors import FormatError
+from .._kinds import POINT3, POSE3
+from .._problem import Problem
+from ._model import LENSES, NO_POINT, Camera, Image, Model, Points
+from ._tracks import Sightings, with_sightings
 
 # BAL's camera looks along −z with y up, and COLMAP's along +z with y down.
 _HALF_TURN_ABOUT_X = np.array([[0.0, 0, 0, 1, 0, 0, 0]])

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import Values
-from ..system import Graph
-from ._colmap_model import Keypoints, Model, Points, find
+from ...graph import Values
+from ...system import Graph
+from ._model import Keypoints, Model, Points, find
 
 
 class Sightings(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._colmap_model import (
+from .._errors import FormatError, Limits, Place, over_the_count
+from ._model import (
     FILE_FROM_POSE,
     LENS_NAMES,
     LENSES,
@@ -20,7 +21,6 @@ from ._colmap_model import (
     Sensor,
     unsupported_lens,
 )
-from ._errors import FormatError, Limits, Place, over_the_count
 
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point", "<u8")])
 _POINT = np.dtype(

@@ -10,13 +10,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..graph import Factor, Values, kind_of, parts_of, whitener_of
-from ..system import Graph
-from ._errors import FormatError
-from ._kinds import POSE3, file_kind_of
+from ...graph import Factor, Values, kind_of, parts_of, whitener_of
+from ...system import Graph
+from .._errors import FormatError
+from .._kinds import POSE3, file_kind_of
 from ._meanings import CAMERA, CAMERA_VERTEX, EDGES, OFFSETS, ON_CAMERA_VERTICES, PARAMETERS
+from ._read import TaggedSource
 from ._records import RECORDS, Record, Table, spelling, to_upper
-from ._tagged_read import TaggedSource
 
 NEW = 2**40  # stands for the line of a row that no file had, so that it sorts last
 

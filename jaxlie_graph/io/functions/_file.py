@@ -17,11 +17,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from .. import native
-from ..arrays import PyTree
-from ..version import __version__
-from ._bytes import replacing
-from ._errors import FormatError
+from ... import native
+from ...arrays import PyTree
+from ...version import __version__
+from .._bytes import replacing
+from .._errors import FormatError
 from ._structures import describe_results, digest_of_argument, structure_of_results
 
 _MAGIC, _VERSION = b"jaxlie-graph function\n", 1

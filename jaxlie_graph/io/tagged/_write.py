@@ -10,17 +10,17 @@ import warnings
 
 import numpy as np
 
-from ..graph import Values, fixed_of, is_fixed
-from ..messages import type_name
-from ..system import Graph
-from ._errors import FormatError, FormatWarning
-from ._kinds import POSE3, SIMILARITY, Kind, file_kind_of
-from ._lines import format_rows
+from ...graph import Values, fixed_of, is_fixed
+from ...messages import type_name
+from ...system import Graph
+from .._errors import FormatError, FormatWarning
+from .._kinds import POSE3, SIMILARITY, Kind, file_kind_of
+from .._lines import format_rows
+from .._problem import Problem, source_of
+from ._encode import NEW, edge_tables, new_table, record_for, source_rows
 from ._meanings import EDGES, PARAMETERS, SWITCH, SWITCH_PRIOR, VERTICES, kinds_of
-from ._problem import Problem, source_of
+from ._read import TaggedSource, default_fixed, has_own_point_ids
 from ._records import RECORDS, SIM3_INTRINSICS, Table
-from ._tagged_encode import NEW, edge_tables, new_table, record_for, source_rows
-from ._tagged_read import TaggedSource, default_fixed, has_own_point_ids
 
 _VERTEX_TAGS = {kind: tag for tag, kind in VERTICES.items()}
 _NO_SOURCE = TaggedSource([], Graph([]), {}, {}, [], {})

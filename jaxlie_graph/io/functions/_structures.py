@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from ..arrays import PyTree
-from ..graph import Code, FactorKind, FunctionKey, Indices, is_ours
-from ..storage import from_plain, to_plain
+from ...arrays import PyTree
+from ...graph import Code, FactorKind, FunctionKey, Indices, is_ours
+from ...storage import from_plain, to_plain
 
 Json = Any
 

@@ -8,9 +8,9 @@ from decimal import Decimal
 
 import numpy as np
 
-from ._errors import FormatError
-from ._fields import Column
-from ._problem import as_ids
+from .._errors import FormatError
+from .._fields import Column
+from .._problem import as_ids
 
 # The power of ten that takes each to nanoseconds.
 UNITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}

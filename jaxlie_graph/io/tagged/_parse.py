@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import checked_cholesky
+from ...arrays import checked_cholesky
+from .._lines import Lines, format_rows, quoted
 from ._dialects import SENSOR_DATA, has_link_types, regular
-from ._lines import Lines, format_rows, quoted
 from ._meanings import EDGES, PARAMETERS
 from ._records import EDGE2_IN_G2O_ORDER, FIX, RECORDS, Record, Table, from_upper, to_upper
 

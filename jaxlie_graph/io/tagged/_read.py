@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_float
-from ..graph import Factor, Rows, Values, Var, label_components, nearest_noise, with_factors
-from ..starts import complete
-from ..storage import stored_as
-from ..system import Graph
-from ._errors import Place
-from ._kinds import KINDS, Kind, variable_names
-from ._lines import Lines
+from ...arrays import as_float
+from ...graph import Factor, Rows, Values, Var, label_components, nearest_noise, with_factors
+from ...starts import complete
+from ...storage import stored_as
+from ...system import Graph
+from .._errors import Place
+from .._kinds import KINDS, Kind, variable_names
+from .._lines import Lines
+from .._problem import Problem, source_of
+from ._join import Joined, defined_once, join_tables, parameters_of
 from ._meanings import EDGES, VERTICES, kinds_of
-from ._problem import Problem, source_of
+from ._parse import TaggedOptions, parse_tables
 from ._records import Table, from_upper
-from ._tagged_join import Joined, defined_once, join_tables, parameters_of
-from ._tagged_parse import TaggedOptions, parse_tables
 
 _TEXT_ROUNDING = 1e-9
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._lines import NUMBER, Lines
+from .._lines import NUMBER, Lines
 
 _TIME = re.compile(r"(.*[._ ])?(t|ts|times?|(time[_ ]?)?stamps?)([_ ](\w{1,11}))?")
 _POSITION = re.compile(
