@@ -16,11 +16,14 @@ _MOVED = {
     "estimation._robust": {"RobustSolution": "RobustSolution"},
     "graph._factor": {"_Structure": "graph.Structure", "Indices": "graph.Indices"},
     "graph._graph": {"Graph": "Graph"},
-    "io._bal": {"_BalSource": "io.bundles._bal._BalSource"},
-    "io._records": {"Table": "io.tagged._records.Table"},
-    "io._tagged_read": {"TaggedSource": "io.tagged.TaggedSource"},
-    "io._trajectories": {"_TrajectorySource": "io.logs._trajectories._TrajectorySource"},
     "solver._check": {"JacobianCheck": "JacobianCheck"},
+}
+# Modules that have moved whole.
+_MOVED_MODULES = {
+    "io._bal": "io.bundles._bal",
+    "io._records": "io.tagged._records",
+    "io._tagged_read": "io.tagged._read",
+    "io._trajectories": "io.logs._trajectories",
 }
 # Public functions, which a pickled `functools.partial` or a task names.
 _MOVED_FUNCTIONS = {
@@ -59,6 +62,8 @@ def _find(path: str) -> Any:
 
 def keep_released_names() -> None:
     """Let each name that a released pickle may hold lead to where its object is today."""
+    for old, new in _MOVED_MODULES.items():
+        sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")
     functions = {module: {n: n for n in names} for module, names in _MOVED_FUNCTIONS.items()}
     for module, names in [*_MOVED.items(), *functions.items()]:
         for old, new in names.items():
