@@ -10,6 +10,8 @@ from jax import Array
 from ..arrays import STATIC, ArrayLike, as_float
 from ..groups import SE3, join, unpack
 from ._lens import CameraModel
+from ._prisms import RadialThenPrism, ThinPrism
+from ._wide_lenses import DivisionLens, FieldOfViewLens, Panorama, UnifiedLens
 
 
 class SimplePinhole(CameraModel, namedtuple("Fields", "f cx cy")):
@@ -67,6 +69,70 @@ class RadialFisheye(CameraModel, namedtuple("Fields", "f cx cy k1 k2")):
 
     __slots__ = ()
     _FISHEYE = True
+
+
+class SimpleEquidistant(CameraModel, namedtuple("Fields", "f cx cy")):
+    """An `Equidistant` with one focal length."""
+
+    __slots__ = ()
+    _FISHEYE = True
+
+
+class Equidistant(CameraModel, namedtuple("Fields", "fx fy cx cy")):
+    """A `Fisheye` with no distortion: the angle θ from +z lands at θ."""
+
+    __slots__ = ()
+    _FISHEYE = True
+
+
+class ThinPrismFisheye(ThinPrism, namedtuple("Fields", "fx fy cx cy k1 k2 p1 p2 k3 k4 sx1 sy1")):
+    """A `Fisheye` plus OpenCV's tangential terms and (sx1, sy1) θ², as in ETH3D."""
+
+    __slots__ = ()
+    _FISHEYE = True
+
+
+class RadTanThinPrismFisheye(
+    RadialThenPrism, namedtuple("Fields", "fx fy cx cy k0 k1 k2 k3 k4 k5 p0 p1 s0 s1 s2 s3")
+):
+    """A fisheye with the gain 1 + k0 θ² + … + k5 θ¹², and after it tangential and prism terms.
+
+    It is also known as Fisheye624. p0 is OpenCV's p2, and the prism adds s0 r² + s1 r⁴ to x and
+    s2 r² + s3 r⁴ to y.
+    """
+
+    __slots__ = ()
+    _FISHEYE = True
+
+
+class FieldOfView(FieldOfViewLens, namedtuple("Fields", "fx fy cx cy omega")):
+    """Devernay and Faugeras's model: the radius r lands at atan(2 r tan(ω/2))/ω."""
+
+    __slots__ = ()
+
+
+class SimpleDivision(DivisionLens, namedtuple("Fields", "f cx cy k1")):
+    """A `Division` with one focal length."""
+
+    __slots__ = ()
+
+
+class Division(DivisionLens, namedtuple("Fields", "fx fy cx cy k1")):
+    """Fitzgibbon's model: (x, y) on the image plane looks along (x, y, 1 + k1 (x² + y²))."""
+
+    __slots__ = ()
+
+
+class EnhancedUnified(UnifiedLens, namedtuple("Fields", "fx fy cx cy alpha beta")):
+    """The EUCM: a pinhole that divides by α √(β (x² + y²) + z²) + (1 − α) z in place of z."""
+
+    __slots__ = ()
+
+
+class Equirectangular(Panorama, namedtuple("Fields", "width height")):
+    """A panorama of the whole sphere, with its size in pixels. +z is at its centre, −y on top."""
+
+    __slots__ = ()
 
 
 class BalIntrinsics(CameraModel, namedtuple("Fields", "f k1 k2")):

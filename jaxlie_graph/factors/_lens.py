@@ -1,4 +1,4 @@
-"""The arithmetic of every camera model: from a point to a plane, distortion there, then pixels.
+"""The arithmetic of most camera models: from a point to a plane, distortion there, then pixels.
 
 A model takes part through the names of its fields, so it pays only for the terms that it has.
 """
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 30
 _LONGEST_STEP = 0.25  # as a share of 1 + the radius, so that a step does not jump over a fold
 
 
-def _polynomial(coefficients: Sequence[Any], s: Array) -> Any:
+def polynomial(coefficients: Sequence[Any], s: Array) -> Any:
     """The lowest power comes first."""
     total = coefficients[-1] if coefficients else 0.0
     for coefficient in coefficients[-2::-1]:
@@ -30,11 +30,11 @@ def _polynomial(coefficients: Sequence[Any], s: Array) -> Any:
     return total
 
 
-def _slope(coefficients: Sequence[Any], s: Array) -> Any:
-    return _polynomial([n * c for n, c in enumerate(coefficients) if n], s)
+def polynomial_slope(coefficients: Sequence[Any], s: Array) -> Any:
+    return polynomial([n * c for n, c in enumerate(coefficients) if n], s)
 
 
-def _angle_gain(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+def angle_gain(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
     """θ/ρ, for a point at ρ from the axis and at the angle θ from it, and its slope over ρ²."""
     across = x * x + y * y
     near = (across < _NEAR_AXIS * z * z) & (z > 0)
@@ -44,16 +44,37 @@ def _angle_gain(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
     gain = jnp.arctan2(jnp.sqrt(across), z) / jnp.sqrt(across)
     slope = 0.5 * (z / (across + z * z) - gain) / across
     return (
-        jnp.where(near, _polynomial(_ARCTAN_SERIES, tangent) / depth, gain),
-        jnp.where(near, _slope(_ARCTAN_SERIES, tangent) / depth**3, slope),
+        jnp.where(near, polynomial(_ARCTAN_SERIES, tangent) / depth, gain),
+        jnp.where(near, polynomial_slope(_ARCTAN_SERIES, tangent) / depth**3, slope),
     )
 
 
-class _Slopes(NamedTuple):
-    """The symmetric Jacobian of a distortion over the plane."""
+def sinc_and_cosine(square: Array) -> tuple[Array, Array, Array]:
+    """sin θ/θ and cos θ from θ², and whether θ is at most a half turn."""
+    near = square < jnp.finfo(square.dtype).eps ** 0.5  # where the series are exact to rounding
+    angle = jnp.sqrt(jnp.where(near, 1.0, square))
+    sinc = jnp.where(near, 1 - square / 6, jnp.sin(angle) / angle)
+    return sinc, jnp.where(near, 1 - square / 2, jnp.cos(angle)), angle <= math.pi
+
+
+def coordinates(points: ArrayLike) -> Sequence[Array]:
+    return unpack(with_trailing(points, (3,), "a point for a camera"))
+
+
+def radial_jacobian(x: Array, y: Array, gain: Array, slope: Array, over_z: Array) -> Array:
+    """Of gain · (x, y) over the point, from the gain's slopes over x² + y² and over z."""
+    xy = 2 * slope * x * y
+    return matrix(
+        [[gain + 2 * slope * x * x, xy, x * over_z], [xy, gain + 2 * slope * y * y, y * over_z]]
+    )
+
+
+class Slopes(NamedTuple):
+    """The Jacobian of a distortion over the plane, row by row."""
 
     xx: Any
     xy: Any
+    yx: Any
     yy: Any
 
 
@@ -73,12 +94,25 @@ class CameraModel:
     def project_jacobians(self, points: Array) -> tuple[Array, Array]:
         """The Jacobians of `project` over the fields (..., 2, n) and the points (..., 2, 3)."""
         x, y = self._to_plane(points)
-        (u, v), (fx, fy, _, _) = self._distort(x, y), self._pinhole()
+        plane = self._distort(x, y), self._over_coefficients(x, y), self._over_plane(x, y)
+        return self._in_pixels(*plane, self._plane_jacobian(points))
+
+    def unproject(self, pixels: ArrayLike) -> Array:
+        """Unit vectors (..., 3) in the camera's frame, along which pixels (..., 2) look.
+
+        It is NaN for a pixel that no direction reaches, as beyond the fold of a strong distortion.
+        """
+        return _unproject(self, with_trailing(pixels, (2,), "a pixel"))
+
+    def _in_pixels(
+        self, distorted: Sequence[Array], over: dict[str, Any], slopes: Slopes, over_points: Array
+    ) -> tuple[Array, Array]:
+        """`project_jacobians`, from those of the steps before the focal lengths."""
+        (u, v), (fx, fy, _, _) = distorted, self._pinhole()
         columns = {"f": (u, v), "fx": (u, 0.0), "fy": (0.0, v), "cx": (1.0, 0.0), "cy": (0.0, 1.0)}
-        columns |= {k: (fx * du, fy * dv) for k, (du, dv) in self._over_coefficients(x, y).items()}
-        xx, xy, yy = self._over_plane(x, y)
-        over_plane = matrix([[fx * xx, fx * xy], [fy * xy, fy * yy]])
-        over_points = self._plane_jacobian(points)
+        columns |= {k: (fx * du, fy * dv) for k, (du, dv) in over.items()}
+        xx, xy, yx, yy = slopes
+        over_plane = matrix([[fx * xx, fx * xy], [fy * yx, fy * yy]])
         batch = jnp.broadcast_shapes(
             over_points.shape[:-2], *map(jnp.shape, self._named().values())
         )
@@ -88,13 +122,6 @@ class CameraModel:
             for m in (over_plane, over_points, over_fields)
         )
         return over_fields, matmul(over_plane, over_points)
-
-    def unproject(self, pixels: ArrayLike) -> Array:
-        """Unit vectors (..., 3) in the camera's frame, along which pixels (..., 2) look.
-
-        It is NaN for a pixel that no direction reaches, as beyond the fold of a strong distortion.
-        """
-        return _unproject(self, with_trailing(pixels, (2,), "a pixel"))
 
     def _named(self) -> dict[str, Any]:
         return self._asdict()  # type: ignore[attr-defined]
@@ -113,24 +140,20 @@ class CameraModel:
         return [[1.0, *(getattr(self, k) for k in names)] for names in self._radial_names()]
 
     def _to_plane(self, points: ArrayLike) -> tuple[Array, Array]:
-        x, y, z = unpack(with_trailing(points, (3,), "a point for a camera"))
-        gain = _angle_gain(x, y, z)[0] if self._FISHEYE else self._FORWARD / z
+        x, y, z = coordinates(points)
+        gain = angle_gain(x, y, z)[0] if self._FISHEYE else self._FORWARD / z
         return gain * x, gain * y
 
     def _plane_jacobian(self, points: ArrayLike) -> Array:
-        x, y, z = unpack(with_trailing(points, (3,), "a point for a camera"))
+        x, y, z = coordinates(points)
         if not self._FISHEYE:
             gain = self._FORWARD / z
             return matrix([[gain, 0.0, -gain * x / z], [0.0, gain, -gain * y / z]])
-        (gain, slope), over_z = _angle_gain(x, y, z), -1 / (x * x + y * y + z * z)
-        xy = 2 * slope * x * y
-        return matrix(
-            [[gain + 2 * slope * x * x, xy, x * over_z], [xy, gain + 2 * slope * y * y, y * over_z]]
-        )
+        return radial_jacobian(x, y, *angle_gain(x, y, z), -1 / (x * x + y * y + z * z))
 
     def _gain(self, s: Array) -> Any:
         above, below = self._radial()
-        return _polynomial(above, s) / _polynomial(below, s)
+        return polynomial(above, s) / polynomial(below, s)
 
     def _distort(self, x: Array, y: Array) -> tuple[Array, Array]:
         s, named = x * x + y * y, self._named()
@@ -143,19 +166,25 @@ class CameraModel:
             gain * y + 2 * p2 * x * y + p1 * (s + 2 * y * y),
         )
 
-    def _over_plane(self, x: Array, y: Array) -> _Slopes:
+    def _over_plane(self, x: Array, y: Array) -> Slopes:
         s, (above, below) = x * x + y * y, self._radial()
         gain, p1, p2 = self._gain(s), getattr(self, "p1", 0.0), getattr(self, "p2", 0.0)
-        slope = 2 * (_slope(above, s) - gain * _slope(below, s)) / _polynomial(below, s)
-        return _Slopes(
+        slope = (
+            2
+            * (polynomial_slope(above, s) - gain * polynomial_slope(below, s))
+            / polynomial(below, s)
+        )
+        across = slope * x * y + 2 * p1 * x + 2 * p2 * y
+        return Slopes(
             gain + slope * x * x + 2 * p1 * y + 6 * p2 * x,
-            slope * x * y + 2 * p1 * x + 2 * p2 * y,
+            across,
+            across,
             gain + slope * y * y + 2 * p2 * x + 6 * p1 * y,
         )
 
     def _over_coefficients(self, x: Array, y: Array) -> dict[str, tuple[Array, Array]]:
         s = x * x + y * y
-        share = 1 / _polynomial(self._radial()[1], s)
+        share = 1 / polynomial(self._radial()[1], s)
         slopes = {"p1": (2 * x * y, s + 2 * y * y), "p2": (s + 2 * x * x, 2 * x * y)}
         for names, scale in zip(self._radial_names(), (share, -share * self._gain(s)), strict=True):
             slopes |= {k: (scale * s**n * x, scale * s**n * y) for n, k in enumerate(names, 1)}
@@ -163,13 +192,13 @@ class CameraModel:
 
     def _newton_step(self, plane: Sequence[Array], goal: Sequence[Array]) -> tuple[Array, Array]:
         x, y = plane
-        (u, v), (xx, xy, yy) = self._distort(x, y), self._over_plane(x, y)
-        du, dv, determinant = goal[0] - u, goal[1] - v, xx * yy - xy * xy
+        (u, v), (xx, xy, yx, yy) = self._distort(x, y), self._over_plane(x, y)
+        du, dv, determinant = goal[0] - u, goal[1] - v, xx * yy - xy * yx
         determinant = jnp.where(determinant > 0, determinant, 1.0)
         longest = lax.stop_gradient(_LONGEST_STEP * (1 + jnp.abs(x) + jnp.abs(y)))
         return (
             x + jnp.clip((yy * du - xy * dv) / determinant, -longest, longest),
-            y + jnp.clip((xx * dv - xy * du) / determinant, -longest, longest),
+            y + jnp.clip((xx * dv - yx * du) / determinant, -longest, longest),
         )
 
     def _undistort(self, goal: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -183,9 +212,9 @@ class CameraModel:
         plane = lax.fori_loop(0, _NEWTON_STEPS, lambda _, p: step(model, p, target), start)
         # At the root, two more steps carry the exact first and second derivatives.
         x, y = self._newton_step(self._newton_step(plane, goal), goal)
-        (u, v), (xx, xy, yy) = self._distort(x, y), self._over_plane(x, y)
+        (u, v), (xx, xy, yx, yy) = self._distort(x, y), self._over_plane(x, y)
         miss = jnp.abs(u - goal[0]) + jnp.abs(v - goal[1])
-        found = (miss < jnp.finfo(x.dtype).eps ** 0.5) & (xx > 0) & (xx * yy > xy * xy)
+        found = (miss < jnp.finfo(x.dtype).eps ** 0.5) & (xx > 0) & (xx * yy > xy * yx)
         return jnp.where(found, x, goal[0]), jnp.where(found, y, goal[1]), found
 
     def _rays(self, pixels: Array) -> tuple[Array, Array]:
@@ -195,16 +224,16 @@ class CameraModel:
         if not self._FISHEYE:
             gain = lax.rsqrt(1 + s)
             return join([gain * x, gain * y, gain * self._FORWARD]), found
-        near = s < jnp.finfo(s.dtype).eps ** 0.5  # where the series are exact to rounding
-        angle = jnp.sqrt(jnp.where(near, 1.0, s))
-        gain = jnp.where(near, 1 - s / 6, jnp.sin(angle) / angle)
-        ahead = jnp.where(near, 1 - s / 2, jnp.cos(angle))
-        return join([gain * x, gain * y, ahead]), found & (angle <= math.pi)
+        gain, ahead, reached = sinc_and_cosine(s)
+        return join([gain * x, gain * y, ahead]), found & reached
+
+    def _depth(self, point: Array) -> Array:
+        return jnp.linalg.norm(point) if self._FISHEYE else self._FORWARD * point[2]
 
 
 def depth_of(model: CameraModel, point: Array) -> Array:
     """Of a point in the camera's frame. It is negative where the lens sees a mirror image."""
-    return jnp.linalg.norm(point) if model._FISHEYE else model._FORWARD * point[2]  # noqa: SLF001
+    return model._depth(point)  # noqa: SLF001
 
 
 def rays(model: CameraModel, pixels: Array) -> tuple[Array, Array]:

@@ -3,12 +3,13 @@
 from types import SimpleNamespace
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import ArrayLike, matmul
 from ..graph import Factor, FactorKind, Line, Role, Rows
-from ..groups import SE3, SE23, describe
-from ._cameras import Camera, Intrinsics, model_of
+from ..groups import SE3, SE23, describe, join, matrix
+from ._cameras import Calibration, Camera, Equirectangular, Intrinsics, model_of
 from ._common import (
     Options,
     factor_of_kind,
@@ -44,16 +45,35 @@ def through_pose(slope: Array, pose: SE3, point: Array, offset: SE3 | None) -> t
     return matmul(slope, over_pose), matmul(slope, over_point)
 
 
+def _turns(model: Equirectangular, error: Array) -> Array:
+    """The whole widths in an error. A panorama's two edges meet, so they do not count."""
+    return jnp.floor(error[0] / model.width + 0.5)
+
+
 def given_error(
     pose: SE3, point: Array, intrinsics: Intrinsics, pixel: Array, offset: SE3 | None = None
 ) -> Array:
-    return intrinsics.project(in_camera(pose, point, offset)) - require_vector(pixel, 2, "pixel")
+    error = intrinsics.project(in_camera(pose, point, offset)) - require_vector(pixel, 2, "pixel")
+    if isinstance(model := model_of(intrinsics), Equirectangular):
+        return error - join([_turns(model, error) * model.width, 0.0])
+    return error
+
+
+def _error_jacobians(intrinsics: Intrinsics, seen: Array, pixel: Array) -> tuple[Array, Array]:
+    """Over the intrinsics, and over the point in the camera's frame."""
+    over_intrinsics, slope = intrinsics.project_jacobians(seen)
+    if isinstance(model := model_of(intrinsics), Equirectangular):
+        free = intrinsics.free if isinstance(intrinsics, Calibration) else model._fields
+        if "width" in free:
+            turns = _turns(model, model.project(seen) - pixel)
+            over_intrinsics -= matrix([[turns * (k == "width") for k in free], [0.0] * len(free)])
+    return over_intrinsics, slope
 
 
 def _jacobians(
-    pose: SE3, point: Array, intrinsics: Intrinsics, _: Array, offset: SE3 | None = None
+    pose: SE3, point: Array, intrinsics: Intrinsics, pixel: Array, offset: SE3 | None = None
 ) -> tuple[Array, Array, Array]:
-    over_intrinsics, slope = intrinsics.project_jacobians(in_camera(pose, point, offset))
+    over_intrinsics, slope = _error_jacobians(intrinsics, in_camera(pose, point, offset), pixel)
     return *through_pose(slope, pose, point, offset), over_intrinsics
 
 
@@ -68,7 +88,8 @@ def rig_error(pose: SE3, point: Array, intrinsics: Intrinsics, offset: SE3, pixe
 def _rig_jacobians(
     pose: SE3, point: Array, intrinsics: Intrinsics, offset: SE3, pixel: Array
 ) -> tuple[Array, ...]:
-    over_intrinsics, slope = intrinsics.project_jacobians(seen := in_camera(pose, point, offset))
+    seen = in_camera(pose, point, offset)
+    over_intrinsics, slope = _error_jacobians(intrinsics, seen, pixel)
     if isinstance(point, InverseDepth):
         over_offset = over_frame(slope, seen, point)
     else:
@@ -148,8 +169,8 @@ def reprojection(
     `camera` names camera-to-world SE3 poses, and `intrinsics` is a camera model (one, or one a
     row) or the rows of a variable that holds them. Without `intrinsics`, `camera` names a
     `Camera` variable. With `offset`, `camera` names the poses of a body or a rig, and `offset` is
-    the camera's pose on it: one, one a row, or the rows of a variable. `noise`, `loss`, `mask` and
-    `name` are `Factor`'s.
+    the camera's pose on it: one, one a row, or the rows of a variable. An `Equirectangular` error
+    goes the shorter way round. `noise`, `loss`, `mask` and `name` are `Factor`'s.
     """
     label, seen = "reprojection", measurement(pixels)
     if isinstance(offset, Rows):
