@@ -19,7 +19,6 @@ from ._model import (
     Points,
     Rig,
     Sensor,
-    unsupported_lens,
 )
 
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point", "<u8")])
@@ -28,7 +27,7 @@ _POINT = np.dtype(
 )
 _TRACK_BYTES = 8
 # The bytes of the shortest record of each file.
-_SHORTEST = {"cameras": 48, "images": 73, "points3D": _POINT.itemsize, "rigs": 8, "frames": 68}
+_SHORTEST = {"cameras": 24, "images": 73, "points3D": _POINT.itemsize, "rigs": 8, "frames": 68}
 
 
 class _Cursor:
@@ -69,8 +68,12 @@ class _Cursor:
 
 def _camera(cursor: _Cursor) -> Camera:
     id_, number, width, height = cursor.unpack("IiQQ")
-    if (lens := LENS_NAMES.get(number, f"number {number}")) not in LENSES:
-        raise cursor.error(unsupported_lens(lens))
+    if (lens := LENS_NAMES.get(number)) is None:
+        # Only the model tells how long the record is, so there is no reading past it.
+        raise cursor.error(
+            f"camera {id_} has the unknown camera model number {number}; 0 to {max(LENS_NAMES)} "
+            "are known. If a newer COLMAP wrote it, convert the model to text to read its poses"
+        )
     return Camera(id_, lens, width, height, np.array(cursor.unpack(f"{LENSES[lens].size}d")))
 
 
@@ -126,6 +129,11 @@ def _packed(numbers: np.ndarray) -> bytes:
 
 
 def _write_camera(camera: Camera) -> bytes:
+    if camera.lens not in LENSES:
+        raise FormatError(
+            f"the camera model {camera.lens} has no known number in COLMAP's binary files; "
+            "write text, to a folder that holds no binary model"
+        )
     head = struct.pack("<IiQQ", camera.id, LENSES[camera.lens].number, camera.width, camera.height)
     return head + _packed(camera.parameters)
 

@@ -36,32 +36,26 @@ LENSES = {
     "OPENCV": Lens(4, factors.RadialTangential, 8),
     "OPENCV_FISHEYE": Lens(5, factors.Fisheye, 8),
     "FULL_OPENCV": Lens(6, factors.Rational, 12),
+    "FOV": Lens(7, factors.FieldOfView, 5),
     "SIMPLE_RADIAL_FISHEYE": Lens(8, factors.SimpleRadialFisheye, 4),
     "RADIAL_FISHEYE": Lens(9, factors.RadialFisheye, 5),
+    "THIN_PRISM_FISHEYE": Lens(10, factors.ThinPrismFisheye, 12),
+    "RAD_TAN_THIN_PRISM_FISHEYE": Lens(11, factors.RadTanThinPrismFisheye, 16),
+    "SIMPLE_DIVISION": Lens(12, factors.SimpleDivision, 4),
+    "DIVISION": Lens(13, factors.Division, 5),
+    "SIMPLE_FISHEYE": Lens(14, factors.SimpleEquidistant, 3),
+    "FISHEYE": Lens(15, factors.Equidistant, 4),
+    "EUCM": Lens(16, factors.EnhancedUnified, 6),
+    "EQUIRECTANGULAR": Lens(17, factors.Equirectangular, 2),
 }
-# Also those that are refused, so that a message can name them.
-LENS_NAMES = {lens.number: name for name, lens in LENSES.items()} | {
-    7: "FOV",
-    10: "THIN_PRISM_FISHEYE",
-    11: "RAD_TAN_THIN_PRISM_FISHEYE",
-    12: "SIMPLE_DIVISION",
-    13: "DIVISION",
-    14: "SIMPLE_FISHEYE",
-    15: "FISHEYE",
-    16: "EUCM",
-    17: "EQUIRECTANGULAR",
-}
-
-
-def unsupported_lens(name: str) -> str:
-    return f"the camera model {name} is not supported; these are: {', '.join(LENSES)}"
+LENS_NAMES = {lens.number: name for name, lens in LENSES.items()}
 
 
 @stored_as("COLMAP camera")
 @dataclasses.dataclass(frozen=True)
 class Camera:
     id: int
-    lens: str
+    lens: str  # from text, it may be a name that `LENSES` lacks
     width: int
     height: int
     parameters: np.ndarray

@@ -51,13 +51,14 @@ def _lenses(factors: list[Factor], values: Values, cameras: Any) -> Lenses:
 
 
 def _camera(id_: int, model: Any, reach: np.ndarray) -> Camera:
-    """The image's size is not known, so it is centred on the principal point."""
+    """Only a panorama knows its size. Any other image is centred on the principal point."""
     if isinstance(model, models.BalIntrinsics):
         model = models.Radial(model.f, reach[0], reach[1], model.k1, model.k2)
     if isinstance(model, models.RadialTangential) and model.k3:
         model = models.Rational(*model, 0.0, 0.0, 0.0)
     name, lens = next((name, x) for name, x in LENSES.items() if isinstance(model, x.model))
-    width, height = (min(max(math.ceil(2 * x), 1), 2**31) for x in (model.cx, model.cy))
+    size = model if isinstance(model, models.Equirectangular) else (2 * model.cx, 2 * model.cy)
+    width, height = (min(max(math.ceil(x), 1), 2**31) for x in size)
     return Camera(id_, name, width, height, np.array(model[: lens.size]))
 
 

@@ -18,10 +18,13 @@ from .._kinds import POINT3, POSE3
 from .._lines import LARGEST
 from .._problem import Problem
 from ._model import CAMERA, LENSES, NO_POINT, Camera, Keypoints, Model, find, pose_table
+from ._tracks import reconciled
 
 REFINABLE = ("focal", "principal_point", "distortion", "rig")
 USUALLY_REFINED = ("focal", "distortion", "rig")  # as by COLMAP's bundle_adjuster
 _ROLES = dict.fromkeys(("f", "fx", "fy"), "focal") | dict.fromkeys(("cx", "cy"), "principal_point")
+_ROLES |= dict.fromkeys(("width", "height"), "size")  # which is never refined
+_DIVISIONS = ("SIMPLE_DIVISION", "DIVISION")
 
 
 @stored_as("COLMAP source")
@@ -126,39 +129,47 @@ def _check(model: Model, keypoints: Keypoints, place: Place) -> None:
             place.doubt(f"quaternions far from unit length were normalised, first of {what} {id_}")
 
 
-def _observed(model: Model, keypoints: Keypoints, poses: np.ndarray, place: Place) -> np.ndarray:
-    """The keypoints that count: as in COLMAP, those of a point in front of their camera."""
-    points, point = model.points, find(model.points.ids, keypoints.points)
-    seen = np.flatnonzero(point >= 0)
-    if missing := int(np.sum(keypoints.points != NO_POINT)) - len(seen):
-        place.doubt(f"{missing:,} keypoints name points that the model lacks, and were left out")
-    named = ids_of(model.images)[keypoints.image[seen]] << 32 | keypoints.number[seen].astype(
-        np.uint64
-    )
-    tracks = points.tracks.astype(np.uint64)
-    match = find(named, tracks[:, 0] << 32 | tracks[:, 1])
-    owner = np.repeat(np.arange(len(points.ids)), points.lengths)
-    if len(match) != len(seen) or np.any(match < 0) or np.any(point[seen][match] != owner):
-        place.doubt("the points' tracks disagree with the images' keypoints, which were used")
+def _in_view(cameras: list[Camera], camera: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether COLMAP would use each point, which is in the frame of its row of `cameras`."""
+    x, y, z = points.T
+    all_round = np.array([c.lens == "EQUIRECTANGULAR" for c in cameras])[camera]
+    # A division model with k1 > 0 sees only a cone.
+    k1 = np.array([c.parameters[-1] if c.lens in _DIVISIONS else 0.0 for c in cameras])[camera]
+    return all_round | ((z > 0) & ((k1 <= 0) | (z * z >= 4 * k1 * (x * x + y * y))))
 
-    point = point[seen]
-    ahead = _rigid.apply(poses[keypoints.image[seen]], points.positions[point])[:, 2] > 0
+
+def _observed(model: Model, keypoints: Keypoints, poses: np.ndarray, place: Place) -> np.ndarray:
+    """The keypoints that count: as in COLMAP, those of a point in their camera's view."""
+    points, point = model.points, find(model.points.ids, keypoints.points)
+    camera = find(ids_of(model.cameras), np.array([image.camera for image in model.images]))
+    known = np.array([x.lens in LENSES for x in model.cameras])[camera]
+    if unknown := sorted({x.lens for x in model.cameras} - LENSES.keys()):
+        place.doubt(
+            f"the camera model {' and '.join(unknown)} is unknown, so {np.sum(~known):,} images "
+            "have poses but no factors"
+        )
+    seen = np.flatnonzero((point >= 0) & known[keypoints.image])
+    image, point = keypoints.image[seen], point[seen]
+    local = _rigid.apply(poses[image], points.positions[point])
+    ahead = _in_view(model.cameras, camera[image], local)
     if ahead.all():
         return seen
     left = np.bincount(point[ahead], minlength=len(points.ids))[point]
     kept = ahead & ((left > 1) | ~np.isin(point, point[~ahead]))
     place.doubt(
-        f"{np.sum(~kept):,} observations of points behind a camera were left out of the cost"
+        f"{np.sum(~kept):,} observations of points behind a camera, or outside all that its lens "
+        "can see, were left out of the cost"
     )
     return seen[kept]
 
 
 def cameras_by_variable(model: Model) -> dict[str, list[Camera]]:
-    """One variable for each camera model, with the model's name added if there are several."""
+    """One variable for each known camera model, with its name added if there are several."""
     lenses = collections.defaultdict(list)
     for camera in _by_id(model.cameras):
         lenses[camera.lens].append(camera)
-    return {"intrinsics" + f"_{k.lower()}" * (len(lenses) > 1): x for k, x in lenses.items()}
+    several = len(lenses) > 1
+    return {"intrinsics" + f"_{k.lower()}" * several: x for k, x in lenses.items() if k in LENSES}
 
 
 def _calibration(cameras: list[Camera], refine: Collection[str]) -> tuple[Calibration, bool]:
@@ -171,10 +182,12 @@ def _calibration(cameras: list[Camera], refine: Collection[str]) -> tuple[Calibr
     return Calibration(to_jax(lens.model(*table)), free or fields[: lens.size]), bool(free)
 
 
-@np.errstate(over="ignore")
+@np.errstate(over="ignore", invalid="ignore")
 def read_colmap(model: Model, suffix: str, refine: Collection[str], place: Place) -> Problem:
     keypoints = Keypoints.of(model.images)
     _check(model, keypoints, place)
+    if (agreed := reconciled(model, keypoints, place)) is not model:
+        model, keypoints = agreed, Keypoints.of(agreed.images)
     layout, order = layout_of(model, place), np.argsort(model.points.ids)
     frames, sensors = pose_table(layout.frames), pose_table(layout.sensors)
     seen = _observed(model, keypoints, layout.image_poses(frames, sensors), place)

@@ -22,10 +22,10 @@ from ._model import (
     Points,
     Rig,
     Sensor,
-    unsupported_lens,
 )
 
 _TYPE_NAMES = {number: name for name, number in SENSOR_TYPES.items()}
+_CAMERA_FIELDS = 4  # before the parameters
 _IMAGE_FIELDS = 9  # before the name
 _POINT_FIELDS = 8  # before the track
 _STATED_COUNT = re.compile(r"^# *Number of \w+: *(\d{1,18})", re.I | re.M)
@@ -41,11 +41,21 @@ def _sensor_type(fields: Fields) -> int:
     return SENSOR_TYPES[name]
 
 
-def _camera(fields: Fields) -> Camera:
-    id_, lens = fields.whole(32), fields.word().upper()
-    if lens not in LENSES:
-        raise fields.error(unsupported_lens(quoted(lens)))
-    return Camera(id_, lens, fields.whole(), fields.whole(), fields.numbers(LENSES[lens].size))
+def _cameras(text: str, place: Place) -> list[Camera]:
+    lines, cameras = Lines.of(text, place, may_be_empty=True).spaced(), []
+    for k, line in enumerate(lines.texts):
+        fields = Fields(lines, k)
+        id_, lens = fields.whole(32), fields.word()
+        if not re.fullmatch(r"[A-Za-z][\w-]*", lens, re.ASCII):
+            raise fields.error(f"expected the name of a camera model, found {quoted(lens)}")
+        size = fields.whole(), fields.whole()
+        if known := LENSES.get(lens.upper()):
+            lens, count = lens.upper(), known.size
+        else:
+            count = len(line.split()) - _CAMERA_FIELDS
+        cameras.append(Camera(id_, lens, *size, fields.numbers(count)))
+        fields.finish()
+    return cameras
 
 
 def _rig(fields: Fields) -> Rig:
@@ -128,7 +138,7 @@ def _points(text: str, place: Place) -> Points:
 
 
 _READERS: dict[str, Callable[[str, Place], Any]] = {
-    "cameras": _each_line(_camera),
+    "cameras": _cameras,
     "images": _images,
     "points3D": _points,
     "rigs": _each_line(_rig),
@@ -177,7 +187,10 @@ def _write_images(images: list[Image]) -> Iterator[str]:
 def _write_points(points: Points) -> Iterator[str]:
     yield "# POINT3D_ID X Y Z R G B ERROR (IMAGE_ID POINT2D_IDX)[]"
     tracks, ends = points.tracks.ravel().tolist(), 2 * np.cumsum(points.lengths)
-    columns = points.ids, points.positions, points.colours, points.errors, points.lengths, ends
+    if np.any(points.ids >= 2**63):
+        raise FormatError("COLMAP's text cannot hold a point id of 2⁶³ or more; write binary")
+    errors = np.where(np.isfinite(points.errors), points.errors, -1.0)  # COLMAP reads no "nan"
+    columns = points.ids, points.positions, points.colours, errors, points.lengths, ends
     for id_, xyz, rgb, error, length, end in zip(*(x.tolist() for x in columns), strict=True):
         yield _line(id_, *xyz, *rgb, error, *tracks[end - 2 * length : end])
 

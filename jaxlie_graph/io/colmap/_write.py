@@ -17,7 +17,8 @@ from ..tagged import require_plain
 from ._model import LENSES, NO_POINT, Camera, Keypoints, Model, Points, find, pose_table
 from ._new import new_model
 from ._read import ColmapSource, cameras_by_variable, layout_of
-from ._tracks import Sightings, distances, with_sightings
+from ._rigs import with_sound_rigs
+from ._tracks import Sightings, distances, with_matches, with_sightings
 
 _WRITING = Place("the model to write")
 
@@ -68,7 +69,7 @@ def _cameras(values: Values, source: ColmapSource) -> list[Camera]:
         for camera, a, b in zip(cameras, now[:, : lens.size], old[:, : lens.size], strict=True):
             parameters = np.where(a == b, camera.parameters, a)
             found[camera.id] = dataclasses.replace(camera, parameters=parameters)
-    return [found[camera.id] for camera in source.model.cameras]
+    return [found.get(camera.id, camera) for camera in source.model.cameras]
 
 
 def _points(values: Values, ids: np.ndarray, source: ColmapSource) -> Points:
@@ -141,14 +142,15 @@ def _retracked(model: Model, now: Sightings, source: ColmapSource) -> Model:
     points = Keypoints.of(model.images).points
     points[[keypoint for left in unused.values() for keypoint in left]] = NO_POINT
     points[find(model.points.ids, points) < 0] = NO_POINT
-    ends = np.cumsum([len(image.points) for image in model.images])[:-1]
-    pairs = zip(model.images, np.split(points, ends), strict=True)
-    images = [dataclasses.replace(image, points=own) for image, own in pairs]
     new = Sightings(*(column[is_new] for column in now))
-    return with_sightings(dataclasses.replace(model, images=images), new)
+    return with_sightings(with_matches(model, points), new)
 
 
 def write_colmap(problem: Problem, values: Values) -> Model:
+    return with_sound_rigs(_updated(problem, values), _WRITING)
+
+
+def _updated(problem: Problem, values: Values) -> Model:
     factors, source = _require_writable(problem, values), source_of(problem)
     if not isinstance(source, ColmapSource):
         model, sightings = new_model(problem, values, factors)
