@@ -7,6 +7,7 @@ from typing import Any
 
 from . import _pickles, imu, kinematics, metrics, simulate
 from .builder import FactorGraph, OptimizationResult, UpdateResult
+from .checks import Diagnosis, RowError, anchor, diagnose
 from .factors import (
     BalIntrinsics,
     Calibration,
@@ -88,17 +89,13 @@ from .io import (
 from .linear import ConjugateGradient, DenseCholesky, FactorTooLargeError, SparseCholesky
 from .motion import Spline, SplineSample, integrate
 from .posterior import (
-    Diagnosis,
     FixedLagSmoother,
     Gaussian,
     LandmarkSlots,
     Observations,
-    RowError,
     UnderconstrainedError,
     Window,
-    anchor,
     covariance,
-    diagnose,
     log_evidence,
     marginalize,
 )

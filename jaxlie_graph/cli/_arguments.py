@@ -31,6 +31,16 @@ def _refined(text: str) -> tuple[str, ...]:
     return names
 
 
+def _add_format(add: Callable[..., Any], prefix: str = "") -> None:
+    add(f"--{prefix}format", choices=FORMATS, help="default: recognised from the content")
+    add(
+        f"--{prefix}columns",
+        metavar="LIST",
+        help="of a trajectory, in place of its header: such as 't[ms],-,x,y,z,qx,qy,qz,qw', or for "
+        "only some, 'Zeit=t[ms]'",
+    )
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file", metavar="FILE", help="a file, a COLMAP model's folder, or - for standard input"
@@ -44,7 +54,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help=f"what moves in a COLMAP model besides poses and points: none, or some of "
         f"{', '.join(REFINABLE)} (default: {','.join(USUALLY_REFINED)})",
     )
-    add("--format", choices=FORMATS, help="default: recognised from the content")
+    _add_format(add)
     add(
         "--error",
         choices=("log", "g2o"),
@@ -138,7 +148,9 @@ def parser() -> argparse.ArgumentParser:
     compare = commands.add_parser("compare", help="measure a trajectory's error against the truth")
     add = compare.add_argument
     add("estimate", metavar="ESTIMATE", help="a trajectory, or any file with poses")
-    add("truth", metavar="TRUTH", help="the same; poses pair by time, else by id or by row")
+    add("truth", metavar="TRUTH", help="the same; poses pair by name, time, id or row")
+    _add_format(add)
+    _add_format(add, "truth-")
     add(
         "--alignment",
         choices=("se", "sim", "none"),

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from .. import linear, metrics, native, simulate, solver
+from ..checks import anchor
 from ..graph import with_factors
 from ..io import TRAJECTORIES, Limits, Problem, output_format, read, render, replacing, write
-from ..posterior import anchor
 from ..robust import solve_robust
 from ..solver import Progress
 from ..starts import initialize, solve_from_best_start
@@ -24,6 +24,7 @@ from ._usage import UsageError, checked_picture_format, require_writable
 def _read(arguments: Namespace) -> Problem:
     options = (
         "format",
+        "columns",
         "error",
         "skip_unknown",
         "default_information",

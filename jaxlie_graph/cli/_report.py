@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..checks import Diagnosis, diagnose
 from ..graph import is_fixed, name_rows, with_factors
 from ..io import Problem, count_merged_poses
-from ..posterior import Diagnosis, diagnose
 from ..solver import Solution, Status
 from ..system import Graph
 

@@ -9,6 +9,7 @@ from ..arrays import ArrayLike, as_float, is_traced, namespace, with_trailing
 from ._preintegrate import LONGEST_SAMPLE
 
 _GAP_IN_PERIODS = 5.5  # up to four lost samples in a row are bridged
+_LONGEST_BURST = 16  # samples
 _NANOSECOND = 1e-9
 # A median specific force in this range is near 1, as gravity is in g, and far from 9.81.
 _LOOKS_LIKE_G = 0.5, 2.0
@@ -42,8 +43,8 @@ class Stream(NamedTuple):
 
         Args:
             keyframes: Increasing times (intervals + 1,) within the stream, in its unit.
-            max_gap: The longest that a sample may hold, in seconds. By default, 5.5 times the
-                median. A longer one between the first keyframe and the last is an error.
+            max_gap: The longest that a sample may hold, in seconds. By default, 5.5 usual
+                periods. A longer one between the first keyframe and the last is an error.
 
         >>> stream = Stream(np.array([0.0, 1.0, 2.0]), [[0, 0, 9.81]] * 3, np.zeros((3, 3)))
         >>> stream.split([0.0, 0.25, 2.0]).dt.tolist()
@@ -107,7 +108,10 @@ def _check_keyframes(times: np.ndarray, cuts: np.ndarray) -> None:
 
 
 def _check_periods(seconds: np.ndarray, used: range, max_gap: float | None) -> None:
-    usual = np.median(seconds[seconds > 0])
+    # Samples may come in bursts, and then the usual period is the time between those.
+    positive = seconds[seconds > 0]
+    run = min(max(len(positive) // 4, 1), _LONGEST_BURST)
+    usual = np.median(positive[: len(positive) // run * run].reshape(-1, run).max(axis=1))
     if usual > LONGEST_SAMPLE:
         raise ValueError(f"samples are {usual:g} s apart; if these are nanoseconds, pass integers")
     if usual < 1000 * _NANOSECOND:

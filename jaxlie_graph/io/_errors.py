@@ -6,11 +6,10 @@ import warnings
 import numpy as np
 
 from ..arrays import default_float
+from ..system import FLOAT32_REACH
 
-# From here on, float32 cannot tell positions four millimetres apart.
-_FLOAT32_REACH = 2.0**15
 _TOO_FAR = (
-    "coordinates are too large for float32; enable float64 with "
+    "coordinates are too large for float32's precision; subtract an origin, or enable float64 with "
     "jax.config.update('jax_enable_x64', True) or JAX_ENABLE_X64=1"
 )
 
@@ -78,8 +77,8 @@ class Place:
     def warn_of_float32(self, lines: np.ndarray, reach: np.ndarray) -> None:
         """`reach` is the largest coordinate on each line."""
         if default_float() == np.float32:
-            self.warn(lines[reach >= _FLOAT32_REACH], _TOO_FAR)
+            self.warn(lines[reach >= FLOAT32_REACH], _TOO_FAR)
 
     def doubt_float32(self, reach: float) -> None:
-        if default_float() == np.float32 and reach >= _FLOAT32_REACH:
+        if default_float() == np.float32 and reach >= FLOAT32_REACH:
             self.doubt(_TOO_FAR)

@@ -31,13 +31,7 @@ from .colmap import (
     save_model,
     write_colmap,
 )
-from .logs import (
-    TRAJECTORIES,
-    named_columns,
-    read_trajectory,
-    recognise_trajectory,
-    write_trajectory,
-)
+from .logs import TRAJECTORIES, Columns, Top, read_named, read_unnamed, write_trajectory
 from .tagged import RECORDS, SENSOR_DATA, TaggedOptions, read_tagged, write_tagged
 
 # The encodings that each name stands for, the preferred one first.
@@ -80,13 +74,13 @@ def _recognise(lines: Lines, whole: str) -> str:
     # Without its header, a Bundler file still starts with two counts.
     if HEADER.search(header) or re.fullmatch(r"\d+[\s,;]+\d+[\s,;]*", text):
         return "bundler"
-    if trajectory := recognise_trajectory(lines, header):
-        return trajectory
     if len(fields) >= 3 and all(re.fullmatch(r"[-+]?\d+", field) for field in fields[:3]):
         return "bal"
     cause = f"too few or too many fields for a known format: found {len(fields)}"
     raise lines.place.error(
-        lines.numbers[0], f"{cause}, where BAL's header has 3, TUM 8 and KITTI 12"
+        lines.numbers[0],
+        f"{cause}, where BAL's header has 3, TUM 8 and KITTI 12; for another table of poses, say "
+        "which column is which with columns= or --columns",
     )
 
 
@@ -106,6 +100,7 @@ def read(
     equiv: Literal["merge", "ignore"] = "merge",
     separate_point_ids: bool = False,
     refine: Collection[str] = USUALLY_REFINED,
+    columns: Columns | None = None,
     limits: Limits | None = None,
 ) -> Problem:
     """Read a g2o, TORO, BAL, Bundler, TUM, KITTI or EuRoC file, or a COLMAP model's folder.
@@ -126,6 +121,8 @@ def read(
         separate_point_ids: Let points reuse the ids of poses, as in g2o files that GTSAM wrote.
         refine: What moves in a COLMAP model besides poses and points: any of "focal",
             "principal_point", "distortion" and "rig", the cameras' poses on their rigs.
+        columns: For a trajectory, names in place of its header's, such as
+            "t[ms],-,x,y,z,qx,qy,qz,qw"; or for only some, such as `{"Zeit": "t[ms]"}`.
         limits: On size, line length and declared counts.
 
     Raises:
@@ -147,11 +144,17 @@ def read(
         raise place.error(None, "a COLMAP model is a folder, and this is none")
     text = read_text(source, place, limits)
     lines = Lines.of(text, place)
-    if format in (None, "tum", "euroc") and (found := named_columns(lines, text)):
-        columns, records = found
-        if format != "tum" or columns.format == "tum":
-            return read_trajectory(records, columns.format, columns)
+    is_table = format in (None, *TRAJECTORIES)
+    top = Top.of(lines, text) if is_table else None
+    if columns is not None and top is None:
+        raise place.error(
+            None, "columns are for a table of poses, with seven numbers a line or more"
+        )
+    if top and (poses := read_named(lines, top, format, columns)):
+        return poses
     lines = _without_title(lines)
+    if is_table and (poses := read_unnamed(lines, top, format)):
+        return poses
     format = format or _recognise(lines, text)
     if format == "bundler":
         return read_bundler(lines, text, limits)
@@ -160,8 +163,6 @@ def read(
         if len(lines.texts[0].split()) < 3:
             raise place.error(lines.numbers[0], "too few fields: a BAL header has three counts")
         return read_bal(lines, limits)
-    if format in TRAJECTORIES:
-        return read_trajectory(lines, format)
     return read_tagged(
         lines,
         TaggedOptions(

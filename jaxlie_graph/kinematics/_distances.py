@@ -96,7 +96,7 @@ def _nearest_to_box(core: Core, half: Parts) -> Any:
     """Along a segment the squared distance is convex, and quadratic between the faces' planes."""
     if (slopes := core.along) is None:
         return 0.0
-    (start, along), sizes = lax.stop_gradient((core, half))
+    start, along, sizes = lax.stop_gradient((core.start, slopes, half))
     crossings = [
         _clipped(_ratio(side * h - x, d, d != 0))
         for x, d, h in zip(start, along, sizes, strict=True)

@@ -25,7 +25,7 @@ def gate_scale(trial: Trial, evidence: Evidence, inside: np.ndarray) -> float:
         # Only the bulk of the rows may widen the gate beyond the stated one; a tail may be false.
         clear_of_tail = min(_TAIL_CLEARANCE * _tail(trial, change, admitted), 1.0)
         return max(_variance(trial, change, admitted), clear_of_tail)
-    plausible = tested & (change < trial.gate)
+    plausible = tested & (change < trial.change_gate)
     if trial.count_loops(plausible) >= _ENOUGH_LOOPS:
         # No map has tested these rows yet, so they may only narrow it.
         return min(_variance(trial, change, plausible), 1.0)
@@ -34,10 +34,10 @@ def gate_scale(trial: Trial, evidence: Evidence, inside: np.ndarray) -> float:
 
 def _variance(trial: Trial, change: np.ndarray, sample: np.ndarray) -> float:
     """That of the sample's noise over the stated one, by a median, which false rows barely move."""
-    return max(float(np.median(change[sample] / trial.median[sample])), _TIGHTEST)
+    return max(float(np.median(change[sample] / trial.change_median[sample])), _TIGHTEST)
 
 
 def _tail(trial: Trial, change: np.ndarray, sample: np.ndarray) -> float:
     """Where the sample's worst rows begin, as a fraction of the stated gate."""
-    ratios = np.sort(change[sample] / trial.gate[sample])
+    ratios = np.sort(change[sample] / trial.change_gate[sample])
     return float(ratios[-max(_TAIL_ROWS, len(ratios) // _TAIL_ONE_IN)])

@@ -40,7 +40,7 @@ def grow(trial: Trial, inside: np.ndarray, values: Values) -> Outcome:
         evidence = trial.judge(inside, values)
         values, outcome = evidence.solution.values, _outcome(trial, evidence, inside)
         scale = gate_scale(trial, evidence, inside)
-        strain = evidence.change / (trial.gate * scale)
+        strain = evidence.change / (trial.change_gate * scale)
         strikes[scale > _AMNESTY * scale_when_struck] = 0
 
         evicted = _worst_over_the_gate(strain, trial.suspect & inside)
@@ -77,4 +77,4 @@ def _next_horizon(horizon: float, vagueness: np.ndarray) -> float:
 
 def _is_clean(trial: Trial, evidence: Evidence) -> bool:
     """With no gross error anywhere, what a narrowed gate left out is the tail of sound noise."""
-    return bool(np.all(evidence.change[trial.suspect] < trial.gate[trial.suspect]))
+    return bool(np.all(evidence.change[trial.suspect] < trial.change_gate[trial.suspect]))

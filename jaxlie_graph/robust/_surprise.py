@@ -3,11 +3,13 @@
 That change is eᵀC⁻¹e, where C is the covariance that the row's whitened error has if the row is
 sound: I + JΣJᵀ for a row outside the problem and I − JΣJᵀ for one inside. Σ's entries between
 distant poses are not in the sparse factor, so C is estimated for all rows at once, by solving for
-a few dozen draws of simulated noise.
+a few dozen draws of simulated noise. With C estimated, the change of a sound row is not χ², but has
+the longer tail of Hotelling's (1931) T².
 """
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -22,7 +24,21 @@ from ..reuse import reusable_jit
 from ..rows import only_columns, times, transposed_times
 from ..system import Graph, Lowered, Row, System
 
-_DRAWS = 32
+_LEAST_DRAWS = 32
+
+
+def _count_draws(sizes: Iterable[int]) -> int:
+    """A covariance needs more draws than it has entries a side."""
+    return max(_LEAST_DRAWS, 2 * max(sizes) + 8)
+
+
+def change_exceeded(sizes: list[int], chance: float) -> np.ndarray:
+    """For errors of each of these sizes, the change that a sound row exceeds by this chance."""
+    from scipy.special import fdtri
+
+    draws, size = _count_draws(sizes), np.array(sizes)
+    spare = draws - size + 1
+    return draws * size / spare * fdtri(size, spare, 1 - chance)
 
 
 @reusable_jit()
@@ -52,7 +68,7 @@ def _simulate(
     return [
         (
             term.map(Row.whitened_error, values, kernel=system.kernel),
-            einsum("kni,knj->nij", e, e) / _DRAWS,
+            einsum("kni,knj->nij", e, e) / len(e),
         )
         for term, e in zip(system.terms, jax.vmap(leftover)(noise), strict=True)
     ]
@@ -60,8 +76,8 @@ def _simulate(
 
 @functools.lru_cache(maxsize=4)
 def _draws(shapes: tuple[tuple[int, int], ...], dtype: np.dtype) -> list[np.ndarray]:
-    rng = np.random.default_rng(0)
-    return [rng.standard_normal((_DRAWS, *shape), dtype) for shape in shapes]
+    rng, count = np.random.default_rng(0), _count_draws(size for _, size in shapes)
+    return [rng.standard_normal((count, *shape), dtype) for shape in shapes]
 
 
 def surprises(
@@ -93,7 +109,6 @@ def surprises(
             finite[:, None, None], covariances + floor[:, None, None] * np.eye(size), np.eye(size)
         )
         scaled = np.linalg.solve(covariances, errors[..., None])[..., 0]
-        # The inverse of a sample covariance is too large by a known factor.
-        change = np.sum(errors * scaled, axis=1) * max(_DRAWS - size - 1, 1) / _DRAWS
+        change = np.sum(errors * scaled, axis=1)
         found.append((np.where(finite, change, np.inf), np.linalg.slogdet(covariances)[1]))
     return found

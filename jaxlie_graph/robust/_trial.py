@@ -1,5 +1,6 @@
 """The rows on trial, and the solves that test them."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from ..graph import (
 )
 from ..solver import Progress, Solution, Solver, solve_lowered
 from ..system import Graph, Lowered, bind, lower
-from ._surprise import surprises
+from ._surprise import change_exceeded, surprises
 
 # The chance that a sound row is over the gate: a graph of 10,000 closures seldom loses one.
 FALSE_ALARM = 1e-5
@@ -75,9 +76,12 @@ class Trial:
             self.nodes.count, *self.ends[self.trusted & self.is_between].T
         )
         # The length of each row's error, and two quantiles of its χ² if it is sound.
-        self.size, self.gate, self.median = (
-            np.repeat(each, [n for n in self.lengths if n])
-            for each in (sizes, chdtri(sizes, FALSE_ALARM), chdtri(sizes, 0.5))
+        for_rows = functools.partial(np.repeat, repeats=[n for n in self.lengths if n])
+        self.size = for_rows(sizes)
+        self.gate, self.median = (for_rows(chdtri(sizes, x)) for x in (FALSE_ALARM, 0.5))
+        # The same two of its `Evidence.change`.
+        self.change_gate, self.change_median = (
+            for_rows(change_exceeded(sizes, x)) for x in (FALSE_ALARM, 0.5)
         )
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:

@@ -18,7 +18,15 @@ from ._feasibility import allowed_violation
 from ._loop import search, search_on, without_executors
 from ._options import Differentiated, Solver, step_limit
 from ._solution import Solution, Status
-from ._solve import checked_solver, checking_batch, finish, lower_for, solve, solve_traced
+from ._solve import (
+    checked_solver,
+    checking_batch,
+    finish,
+    lower_for,
+    solve,
+    solve_traced,
+    with_precision_checked,
+)
 from ._state import Outcome, WarmStart, first_state
 
 # XLA solves this many starts side by side. The kernel takes one, since its members do not wait.
@@ -61,7 +69,7 @@ def solve_multistart(
         raise ValueError(f"good_enough must be one cost, got shape {enough.shape}")
     if not any(require_graph(graph).factors) and not any(graph.constraints):
         return solve(graph, _start(starts, 0), solver)
-    return _solve_multistart(graph, starts, solver, enough)
+    return with_precision_checked(_solve_multistart(graph, starts, solver, enough), graph, starts)
 
 
 def _checked_starts(starts: Values) -> Values:

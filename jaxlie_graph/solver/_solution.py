@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import copy
 import dataclasses
 import enum
 import functools
@@ -13,6 +14,7 @@ from jax import Array, lax
 from ..arrays import is_traced, namespace
 from ..graph import Values
 from ..storage import stored_as
+from ..system import too_coarse
 
 
 class Status(enum.IntEnum):
@@ -206,6 +208,8 @@ class Solution:
                     f"{after.dtype}'s rounding ended the solve before the tolerances were met"
                     + f", in {rounded} of {codes.size}" * bool(codes.ndim)
                 )
+        if "sigmas" in notes and (coarse := too_coarse(self.values, notes["sigmas"])):
+            lines["precision"] = coarse
         lines["backend"] = f"{self.backend}, {after.dtype}"
         if "rows" in notes:
             on_cpu = all(d.platform == "cpu" for d in getattr(self.cost, "devices", tuple)())
@@ -213,6 +217,13 @@ class Solution:
         return "\n".join(f"{key:<12}{text}" for key, text in lines.items())
 
     __repr__ = report
+
+
+def with_note(solution: Solution, **notes: Any) -> Solution:
+    """A copy that has more for its report."""
+    other = copy.copy(solution)
+    vars(other)["_notes"] = vars(solution)["_notes"] | notes
+    return other
 
 
 class SolveError(RuntimeError):

@@ -13,6 +13,7 @@ from ..arrays import ArrayLike, is_traced
 from ..batching import counting_members, on_mesh_of, vary_together
 from ..graph import Equality, Values
 from ..linear import batch_check, on_platform
+from ..messages import warn
 from ..system import (
     Graph,
     Lowered,
@@ -20,8 +21,11 @@ from ..system import (
     bind,
     gradient_only_if,
     lower,
+    may_be_too_far,
     require_graph,
     restore,
+    too_coarse,
+    usual_sigmas,
     where_rows_run,
 )
 from ._eager import Progress, solve_eagerly
@@ -29,7 +33,7 @@ from ._implicit import Search, optimum, within_bounds
 from ._loop import search, unroll
 from ._multipliers import ByTerm, by_constraint, by_term, warm_start
 from ._options import Solver, Unrolled, step_limit
-from ._solution import Solution
+from ._solution import Solution, with_note
 from ._state import Outcome, WarmStart, first_state
 from ._steps import Dogleg, GaussNewton, LevenbergMarquardt
 
@@ -87,7 +91,19 @@ def solve(
     with on_mesh_of((graph, values, multipliers, damping)):
         lowered = lower_for(solver, graph, values)
         warm = warm_start(lowered, graph.constraints, multipliers, damping)
-        return solve_lowered(lowered, values, solver, progress, warm=warm)
+        solution = solve_lowered(lowered, values, solver, progress, warm=warm)
+    return with_precision_checked(solution, graph, values)
+
+
+def with_precision_checked(solution: Solution, graph: Graph, start: Values) -> Solution:
+    """Warn now if the values are known. Otherwise leave the report what it needs to tell."""
+    is_known = not is_traced(solution.cost)
+    if solution.cost.dtype != np.float32 or (is_known and not may_be_too_far(solution.values)):
+        return solution
+    sigmas = usual_sigmas(graph)
+    if message := too_coarse(solution.values if is_known else start, sigmas):
+        warn(message)
+    return with_note(solution, sigmas=sigmas)
 
 
 def lower_for(solver: Solver, graph: Graph, values: Values) -> Lowered:

@@ -10,10 +10,12 @@ from ._lagrangian import Lagrangian, exact_saddle, lagrangian, violations
 from ._lower import Lowered, lower, restore
 from ._model import model_gradient, model_product
 from ._placement import where_rows_run
+from ._precision import FLOAT32_REACH, may_be_too_far, too_coarse, usual_sigmas
 from ._system import Expansion, System, dtype_of
 from ._term import Row, Term, gradient_only_if
 
 __all__ = [
+    "FLOAT32_REACH",
     "Block",
     "Box",
     "Expansion",
@@ -32,10 +34,13 @@ __all__ = [
     "jacobians",
     "lagrangian",
     "lower",
+    "may_be_too_far",
     "model_gradient",
     "model_product",
     "require_graph",
     "restore",
+    "too_coarse",
+    "usual_sigmas",
     "violations",
     "where_rows_run",
     "whitened_error_and_jacobian",

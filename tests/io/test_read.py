@@ -181,7 +181,7 @@ def test_doubtful_content_warns_once():
         ("EDGE_SE3_TRACKXYZ 0 1 9 0 0 0 1 0 0 1 0 1\n", "line 1: .*parameter 9"),
         ("LANDMARK 0 1 0 0 1 2 1\n", "line 1: .*not positive"),
         ("# nothing\n\n", "empty"),
-        ('"",;\n', "line 1: this is neither"),
+        ('"",;\n', "line 1: too few or too many fields"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
         (gzip.compress(EDGE.encode(), mtime=0)[:-9], "cut off"),
         (SAMPLES["small.bal"].replace("2 1 2", "2 2 2"), "line 24: the counts on line 1"),
@@ -257,6 +257,7 @@ def test_damaged_files_give_a_result_or_our_error(name, edits):
         ("#timestamp,x,y,z,qx,qy,qz,qw\n1403636579763555584,1,2,3,0,0,0.6,0.8", "tum"),
         ("# t, x, y, z, q_x, q_y, q_z, q_w\n1.5, 1, 2, 3, 0, 0, 0.6, 0.8", "tum"),
         ("#t\tq_RS_w []\tq_RS_x []\tq_RS_y []\tq_RS_z []\n15\t1\t2\t3\t0.8\t0\t0\t0.6", "euroc"),
+        ("1.5,1,2,3,0,0,0.6,0.8", "tum"),
         ("15, 1, 2, 3, 0.8, 0, 0, 0.6", "euroc"),
     ],
 )
@@ -267,13 +268,11 @@ def test_where_w_stands(text, format):
 
 
 def test_trajectories_that_could_be_misread():
-    with pytest.raises(jg.FormatError, match="--format"):
-        read("1.5,1,2,3,0,0,0,1")
     close(read("1.5,1,2,3,0,0,0,1", format="tum").timestamps, [1.5])
-    with pytest.raises(jg.FormatError, match="line 2: this is neither"):
+    with pytest.raises(jg.FormatError, match=r"line 2: too many fields.*--columns"):
         read("%t,seq,orientation.x,orientation.y,orientation.z,orientation.w\n7,5,1,2,3,0,0,0,1")
-    with pytest.raises(jg.FormatError, match=r"line 1: .*nan"):
-        read("1.0" + " -nan(ind)" * 7 + "\n2.0 1 2 3 0 0 0 1\n")
+    with pytest.warns(jg.FormatWarning, match=r"pose is NaN.*line 1"):
+        close(read("1.0" + " -nan(ind)" * 7 + "\n2.0 1 2 3 0 0 0 1\n").timestamps, [2.0])
     with pytest.warns(jg.FormatWarning, match="far from unit length"):
         read("1 2 3 4 5 6 7 8")
 

@@ -84,3 +84,18 @@ def test_wrong_sightings():
     graph = jg.Graph([*problem.graph.factors, sightings], [pose[0]])
     result = jg.solve_robust(graph, problem.values | {"point": np.zeros((20, 2))})
     np.testing.assert_array_equal(result.inliers[1], ~wrong)
+
+
+@pytest.mark.parametrize(
+    ("size", "rows"), [(15, 20_000), pytest.param(40, 20_000, marks=pytest.mark.slow)]
+)
+def test_wide_rows_that_are_sound_are_kept(size, rows):
+    """One in 100,000 should be lost, so more than two has a chance of one in a thousand."""
+    rng, x = np.random.default_rng(0), jg.Var("x")
+    errors = rng.normal(size=(rows, size))
+    errors[:3] += 3
+    graph = jg.Graph([jg.prior(x[rng.integers(0, 200, rows)], errors)])
+    (kept,) = jg.solve_robust(
+        graph, {"x": np.zeros((200, size))}, trusted=[np.zeros(rows, bool)]
+    ).inliers
+    assert not kept[:3].any() and (~kept[3:]).sum() <= 2

@@ -2,7 +2,7 @@
 
 from ._folder import BINARY, TEXT, folder_of, is_folder, load_model, save_model
 from ._model import Model
-from ._read import REFINABLE, USUALLY_REFINED, ColmapSource, read_colmap
+from ._read import REFINABLE, USUALLY_REFINED, ColmapSource, images_of, read_colmap
 from ._write import write_colmap
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "ColmapSource",
     "Model",
     "folder_of",
+    "images_of",
     "is_folder",
     "load_model",
     "read_colmap",

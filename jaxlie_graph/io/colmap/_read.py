@@ -10,13 +10,14 @@ import numpy as np
 from ...arrays import as_float, to_jax
 from ...factors import Calibration, reprojection
 from ...graph import Rows, Values, Var
+from ...groups import SE3
 from ...storage import stored_as
 from ...system import Graph
 from .. import _rigid
 from .._errors import Place
 from .._kinds import POINT3, POSE3
 from .._lines import LARGEST
-from .._problem import Problem
+from .._problem import Problem, source_of
 from ._model import CAMERA, LENSES, NO_POINT, Camera, Keypoints, Model, find, pose_table
 from ._tracks import reconciled
 
@@ -90,6 +91,15 @@ def layout_of(model: Model, place: Place) -> Layout:
             raise place.error(None, f"{cause}, which the model's rigs lack")
         rows.append((frame_of[image.id], row[sensor.id] if k else -1))
     return Layout(frames, sensors, *np.array(rows, np.int64).reshape(-1, 2).T)
+
+
+def images_of(problem: Problem) -> tuple[np.ndarray, list[str], SE3]:
+    """Of a model as it was read, by id: the images' ids, names and camera-to-world poses."""
+    model = source_of(problem).model
+    layout, order = layout_of(model, Place("")), np.argsort(ids_of(model.images))
+    poses = layout.image_poses(pose_table(layout.frames), pose_table(layout.sensors))[order]
+    names = [model.images[k].name for k in order]
+    return ids_of(model.images)[order], names, POSE3.decode(_rigid.inverse(poses))
 
 
 def _require_distinct(ids: np.ndarray, what: str, place: Place) -> None:

@@ -1,21 +1,17 @@
 """Tables with a row for each moment: trajectories, and IMU logs."""
 
-from ._columns import named_columns
+from ._header import Columns
 from ._imu import read_imu
-from ._trajectories import (
-    TRAJECTORIES,
-    read_trajectory,
-    recognise_trajectory,
-    trajectory_of,
-    write_trajectory,
-)
+from ._table import Top
+from ._trajectories import TRAJECTORIES, read_named, read_unnamed, trajectory_of, write_trajectory
 
 __all__ = [
     "TRAJECTORIES",
-    "named_columns",
+    "Columns",
+    "Top",
     "read_imu",
-    "read_trajectory",
-    "recognise_trajectory",
+    "read_named",
+    "read_unnamed",
     "trajectory_of",
     "write_trajectory",
 ]

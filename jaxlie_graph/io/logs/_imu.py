@@ -1,40 +1,130 @@
-"""EuRoC's IMU files, which Kalibr and TUM-VI use too."""
-
-import re
+"""IMU logs, and whether what they hold is physically likely."""
 
 import numpy as np
 
 from ...arrays import as_float
 from ...imu import Stream, warn_of_units
 from .._bytes import Source, place_of, read_text
-from .._errors import FormatWarning, Limits
+from .._errors import FormatError, FormatWarning, Limits, Place
 from .._lines import Lines
+from ._header import Columns, Content, Header, hints, how_to_say, named_table
+from ._names import ACCEL, GYRO, quantities_in
+from ._stamps import stamps_of, usual_period
+from ._table import Table, Top, count_numbers, separator_of, split
 
-_GYRO_COLUMN = re.compile(r"\b(w_|w[xyz]\b|omega|gyr|ang)", re.I)
-_ACCEL_COLUMN = re.compile(r"\b(a_|a[xyz]\b|alpha|acc|lin)", re.I)
+_GYRO, _ACCEL = ["gx", "gy", "gz"], ["ax", "ay", "az"]
+_IMU = Content(
+    (GYRO, ACCEL),
+    lambda roles: [role for role in ("t", *_GYRO, *_ACCEL) if role not in roles],
+    "t[us],-,ax[g],ay[g],az[g],gx[deg/s],gy[deg/s],gz[deg/s]",
+)
+_RATES = 5.0, 1e4  # Hz, between which IMUs sample
+_NEAR_GRAVITY = 7.0, 13.0
+_FASTEST_TURN = 70.0  # rad/s: the widest range of common gyroscopes, 4,000°/s
+_LEAST_FORCE, _MOST_FORCE = 0.5, 50.0  # m/s², as the median of a whole log
 
 
-def read_imu(source: Source, *, limits: Limits | None = None) -> Stream:
-    """An IMU's samples from a path or a file object, which may be compressed.
+def read_imu(
+    source: Source, *, columns: Columns | None = None, limits: Limits | None = None
+) -> Stream:
+    """An IMU's samples, in rad/s and m/s², from a path or a file object, which may be compressed.
 
-    Each line has whole nanoseconds, the gyroscope's x y z in rad/s, then the accelerometer's in
-    m/s², parted by commas or spaces. A header that names the accelerometer first is obeyed.
+    The header says which column is which, and in what unit. With none, a line is EuRoC's: the time,
+    the gyroscope's x y z, then the accelerometer's. With no unit, whole times are nanoseconds and
+    others are seconds. Readings or a rate that no IMU would give get a `FormatWarning`.
+
+    Args:
+        source: A path, "-" for standard input, or a file object.
+        columns: In place of the header's names, such as "t[us],-,ax[g],ay[g],az[g],gx,gy,gz"; or
+            for only some of them, such as `{"Zeit": "t[ms]"}`, by name or by number from 0.
+        limits: On size and line length.
+
+    Raises:
+        FormatError: For broken content, or a header that is not understood.
     """
     place = place_of(source)
     text = read_text(source, place, limits or Limits())
-    header = text.lstrip().partition("\n")[0]
-    lines = Lines.of(text.replace(",", " "), place)
-    if lines.texts[0][0].isalpha():  # a header that is not marked as a comment
-        lines = lines.replaced(lines.texts[1:], lines.numbers[1:])
-    if not lines.texts:
-        raise place.error(None, "the file has a header but no samples")
-    stamps, readings = lines.table("an IMU sample", 1, 6)
-    place.refuse(lines.numbers[stamps[:, 0] >= 2**63], "the time is beyond 2⁶³ nanoseconds")
-    times = stamps[:, 0].astype(np.int64)
-    place.refuse(lines.numbers[1:][np.diff(times) < 0], "time runs backwards")
+    lines = Lines.of(text, place)
+    if (top := Top.of(lines, text)) is None:
+        raise _no_samples(lines)
+    found = named_table(lines, top, _IMU, columns) or _unnamed(lines, top)
+    if isinstance(found, FormatError):
+        raise found
+    header, table = found
+    places = [header.places[role] for role in (*_GYRO, *_ACCEL)]
+    table.require_finite(places, readings := table.numbers(places))
+    readings *= [header.scales.get(role) or 1.0 for role in (*_GYRO, *_ACCEL)]
+    place.refuse(
+        table.lines.numbers[(np.abs(readings) > 1e30).any(axis=1)], "a reading is beyond 1e30"
+    )
+    times, at = stamps_of(table, header, whole_unit="ns")[0], table.lines.numbers
+    if times.dtype.kind == "u":
+        place.refuse(at[times >= 2**63], "the time is beyond 2⁶³ nanoseconds")
+    place.refuse(at[1:][times[1:] < times[:-1]], "time runs backwards")
     gyro, accel = readings[:, :3], readings[:, 3:]
-    gyro_at, accel_at = _GYRO_COLUMN.search(header), _ACCEL_COLUMN.search(header)
-    if gyro_at and accel_at and accel_at.start() < gyro_at.start():
-        gyro, accel = accel, gyro
-    warn_of_units(accel, FormatWarning)
+    _doubt_rate(place, times)
+    _doubt_readings(place, gyro, accel)
     return Stream(times, as_float(accel.copy()), as_float(gyro.copy()))
+
+
+def _no_samples(lines: Lines) -> FormatError:
+    for text, line in zip(lines.texts[:8], lines.numbers, strict=False):
+        if count := count_numbers(
+            split(text, separator_of(text) or ("," if "," in text else None))
+        ):
+            return lines.place.error(
+                line, f"too few fields: an IMU sample has 7 numbers, not {count}"
+            )
+    return lines.place.error(None, "the file has a header but no samples")
+
+
+def _unnamed(lines: Lines, top: Top) -> tuple[Header, Table]:
+    """EuRoC's columns, unless the lines above them name the accelerometer first."""
+    if top.width != len(_GYRO + _ACCEL) + 1:
+        cause = f"there are {top.width} columns, where EuRoC has 7, and no header names them"
+        raise lines.place.error(None, f"{cause}; {how_to_say(_IMU)}")
+    hinted = hints(top, _IMU)
+    spoken = (quantities_in(line.text, _IMU.quantities) for line in reversed(top.above))
+    order = [m.role[0] for m in hinted if m.role in _GYRO + _ACCEL]
+    order = order if len(set(order)) == 2 else next((x for x in spoken if len(x) == 2), ["g"])
+    roles = ["t", *(_GYRO + _ACCEL if order[0] == "g" else _ACCEL + _GYRO)]
+    units = {m.role[0]: m.scale for m in hinted if m.scale and not np.isnan(m.scale)}
+    titles = [x.number for x in top.above if not x.is_comment and x.text.strip(' "')[:1].isalpha()]
+    lines.place.warn(np.array(titles), "skipped a title line")
+    records = lines.replaced(lines.texts[len(titles) :], lines.numbers[len(titles) :])
+    header = Header(
+        [], {role: k for k, role in enumerate(roles)}, {x: units.get(x[0]) for x in roles}
+    )
+    return header, Table.of(records, top.separator, top.width)
+
+
+def _doubt_rate(place: Place, times: np.ndarray) -> None:
+    if len(times) < 2:
+        return
+    period, is_whole = usual_period(times), times.dtype.kind in "iu"
+    if 2 * np.count_nonzero(times[1:] == times[:-1]) > len(times) or not period:
+        place.doubt("most stamps equal the one before; were they saved with too few digits?")
+    elif not _RATES[0] <= 1 / period < _RATES[1]:
+        place.doubt(
+            f"with its stamps read as {'nano' * is_whole}seconds, the rate is {1 / period:.3g} Hz, "
+            "which no IMU has; a header or columns= can give their unit, as t[s], t[ms] or t[us]"
+        )
+
+
+def _doubt_readings(place: Place, gyro: np.ndarray, accel: np.ndarray) -> None:
+    turns, force = np.linalg.norm(gyro, axis=1), np.median(np.linalg.norm(accel, axis=1))
+    turn, (low, high) = np.median(turns), _NEAR_GRAVITY
+    if low < turn < high and not low < force < high:
+        place.doubt(
+            f"gravity seems to be in the gyroscope, whose median length is {turn:.3g}, against the "
+            f"accelerometer's {force:.3g}; if they are swapped, a header or columns= can say so"
+        )
+        return
+    if not _LEAST_FORCE < force < _MOST_FORCE:
+        place.doubt(
+            f"the accelerometer's median length is {force:.3g}, where gravity alone gives 9.81 "
+            "m/s²; is it in other units, swapped with the gyroscope, or has gravity been taken out?"
+        )
+    warn_of_units(accel, FormatWarning)
+    if (fast := np.quantile(turns, 0.99)) > _FASTEST_TURN:
+        place.doubt(f"the gyroscope reaches {fast:.3g}, too fast for rad/s; is it in deg/s?")

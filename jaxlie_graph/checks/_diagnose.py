@@ -1,33 +1,27 @@
 """Why a solve failed, or why its answer looks wrong."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..arrays import is_traced
 from ..graph import (
     Connectivity,
     Equality,
     Values,
-    Var,
     all_rows,
     counted_rows,
     name_rows,
     one_row,
     rows_of,
-    with_constraints,
     with_factors,
-    with_fixed,
 )
-from ..groups import LieGroup, as_own, tangent_size
+from ..groups import tangent_size
 from ..linear import ConjugateGradient
-from ..messages import warn
-from ..system import Graph, bind, lower, violations
-from ._information import without_idle_rows
+from ..posterior import without_idle_rows
+from ..system import Graph, bind, lower, too_coarse, usual_sigmas, violations
 
 RowSets = dict[str, np.ndarray]
 
@@ -60,6 +54,8 @@ class Diagnosis:
     """Entries of errors and equalities, less the tangent entries of their free variables."""
     violated: list[RowError] = dataclasses.field(default_factory=list)
     """Unmet rows of `graph.constraints`, the worst first, with their violations squared."""
+    precision: str | None = None
+    """A message, if float32 cannot hold the coordinates to their noise."""
 
     @property
     def chi_squared_per_dof(self) -> float:
@@ -81,6 +77,7 @@ class Diagnosis:
             return [*map(describe, items[:5]), *more]  # type: ignore[call-overload]
 
         sections = {
+            "precision": [self.precision] if self.precision else [],
             "chi2/dof": [
                 f"{self.chi_squared_per_dof:.4g} ({self.degrees_of_freedom} degrees of freedom)"
             ],
@@ -159,37 +156,5 @@ def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
         chi_squared=total,
         degrees_of_freedom=freedom,
         violated=violated[:largest],
+        precision=too_coarse(used, usual_sigmas(graph)),
     )
-
-
-def anchor(graph: Graph, values: Values) -> Graph:
-    """The graph with the first pose fixed in each component that has no fixed variable or prior.
-
-    A row of an inequality or a bound counts only if it is active at these values. If they are
-    traced, that is not known: no such row counts, and if that may matter, there is a warning.
-    """
-    bind(graph, values)
-    counted = without_idle_rows(graph, values)
-    firsts = _first_free_poses(counted, values)
-    unknown = [
-        is_traced(rows_of(c).mask) and not isinstance(c, Equality) for c in counted.constraints
-    ]
-    if any(unknown):
-        sure = itertools.compress(counted.constraints, np.logical_not(unknown))
-        if_active, firsts = firsts, _first_free_poses(with_constraints(graph, list(sure)), values)
-        if name_rows(firsts) != name_rows(if_active):
-            warn(
-                "under a transform, anchor cannot know which inequalities and bounds are active. "
-                f"It takes them as idle, and fixes {name_rows(firsts)}; if they should hold the "
-                "graph in place, name the fixed variables yourself"
-            )
-    return with_fixed(graph, [Var(name)[rows] for name, rows in firsts.items()])
-
-
-def _first_free_poses(graph: Graph, values: Values) -> RowSets:
-    links = Connectivity.of(graph, values)
-    candidate = links.touched & ~links.anchored
-    for name, span in links.nodes.spans.items():
-        candidate[span] &= isinstance(as_own(values[name]), LieGroup)
-    poses = np.flatnonzero(candidate)
-    return links.nodes.rows(np.sort(poses[np.unique(links.label[poses], return_index=True)[1]]))
