@@ -9,8 +9,8 @@ odometry = jg.SE2.from_xy_degrees([2, 2, 2], [0, 0, 0], [90, 90, 0])
 graph.add_between([[0, 1], [1, 2], [2, 3]], odometry, information=np.diag([200, 200, 800]))
 
 a, b = graph.generate_ids(2)
-sightings = [[0, -1], [-1, 2], [2, -1], [0, -1]]
-graph.add_pose_point([[1, a], [2, a], [2, b], [3, b]], sightings, information=100 * np.eye(2))
+observations = [[0, -1], [-1, 2], [2, -1], [0, -1]]
+graph.add_pose_point([[1, a], [2, a], [2, b], [3, b]], observations, information=100 * np.eye(2))
 graph.fix(0)
 
 result = graph.optimize()

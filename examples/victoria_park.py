@@ -43,7 +43,7 @@ graph.set_state(0, jg.SE2.identity())
 graph.fix(0)
 for tag, ids, measured, covariance in recorded(sys.argv[1]) if sys.argv[1:] else generated():
     if tag == "ODOMETRY":
-        graph.update()  # the last pose has all its sightings now
+        graph.update()  # the last pose has all its observations now
         live.append(graph.state(ids[0]))
         graph.add_between(ids, measured, np.linalg.inv(covariance), node_type="SE2")
     else:

@@ -75,6 +75,7 @@ from .groups import (
     interop,
     stack,
 )
+from .initialization import initialize
 from .io import (
     FormatError,
     FormatWarning,
@@ -116,7 +117,6 @@ from .solver import (
     solve_multistart,
     solve_sharded,
 )
-from .starts import initialize
 from .system import Graph, JacobianCheck, check_jacobians, jacobians
 from .version import __version__
 

@@ -47,7 +47,7 @@ __all__ = [
 
 Poses = SE2 | SE3 | SE23 | Sim3
 _AXIS_COLOURS = ("tab:red", "tab:green", "tab:blue")
-_MOST_SIGHTINGS = 500  # more lines than this hide the map
+_MOST_OBSERVATIONS = 500  # more lines than this hide the map
 
 
 def _axes(ax: Any, dimension: int) -> Any:
@@ -276,7 +276,7 @@ def _frames_along(directions: ArrayLike) -> np.ndarray:
 
 
 def _edges(ax: Any, graph: Graph, values: Values, inliers: Sequence[ArrayLike] | None) -> None:
-    groups: dict[str, list[np.ndarray]] = {"rejected": [], "sightings": [], "loop closures": []}
+    groups: dict[str, list[np.ndarray]] = {"rejected": [], "observations": [], "loop closures": []}
     for k, factor in enumerate(graph.factors):
         ends = factor.variables[:2]
         points = [_positions(values[v.name]) for v in ends if len(factor)]
@@ -289,8 +289,8 @@ def _edges(ax: Any, graph: Graph, values: Values, inliers: Sequence[ArrayLike] |
         if all(isinstance(_placed(values[v.name]), Poses) for v in ends):
             odometry = (np.abs(ends[0].index - ends[1].index) == 1) & (ends[0].name == ends[1].name)
             groups["loop closures"].append(lines[kept & ~odometry])
-        elif len(factor) <= _MOST_SIGHTINGS:
-            groups["sightings"].append(lines[kept])
+        elif len(factor) <= _MOST_OBSERVATIONS:
+            groups["observations"].append(lines[kept])
     for (label, parts), colour in zip(groups.items(), ("tab:red", "0.6", "tab:olive"), strict=True):
         if parts:
             lines = np.concatenate(parts)
@@ -378,7 +378,7 @@ def draw(
     frames: int = 30,
     legend: bool = True,
 ) -> Any:
-    """A whole problem: trajectories, landmarks, cameras, loop closures and sightings.
+    """A whole problem: trajectories, landmarks, cameras, loop closures and observations.
 
     Args:
         graph: The factors to draw as lines.

@@ -97,7 +97,7 @@ def test_olson_with_a_thousand_false_closures(solve):
     assert report["cost"] == pytest.approx(73.03943, rel=1e-2)
 
 
-def test_robust_keeps_the_sightings_that_close_loops_after_long_drift(solve):
+def test_robust_keeps_the_observations_that_close_loops_after_long_drift(solve):
     report = solve("victoria_park.txt", "--robust")
     assert len(report["rejected"]) < 0.01 * report["factors"]["pose_point"]
 

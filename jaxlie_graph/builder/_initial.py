@@ -28,7 +28,7 @@ class Waiting(NamedTuple):
         return cls(ids, slots, nodes.numbers.take(slots, axis=0))
 
     def initialize(self, store: Store, jointly: bool = False) -> None:
-        """By `starts.complete`; unless `jointly`, the plainest cases go by its short cuts."""
+        """By `initialization.complete`; unless `jointly`, the plainest cases go by its short cuts."""
         if not (left := self.slots):
             return
         initializer, jointly = store.initializer(), jointly or len(left) > _MANY

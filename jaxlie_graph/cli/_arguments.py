@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from ..initialization import METHODS
 from ..io import FORMATS, REFINABLE, USUALLY_REFINED, Limits
-from ..starts import METHODS
 from ..version import __version__
 
 

@@ -13,10 +13,10 @@ from typing import Any
 from .. import linear, metrics, native, simulate, solver
 from ..checks import anchor
 from ..graph import with_factors
+from ..initialization import initialize, solve_from_best_start
 from ..io import TRAJECTORIES, Limits, Problem, output_format, read, render, replacing, write
 from ..robust import solve_robust
 from ..solver import Progress
-from ..starts import initialize, solve_from_best_start
 from . import _report
 from ._usage import UsageError, checked_picture_format, require_writable
 

@@ -14,6 +14,8 @@ from ..groups import SE3
 from ..io import TRAJECTORIES, FormatWarning, Problem, images_of, trajectory_of
 from ._usage import UsageError
 
+_HALF_TURN_ABOUT_X = np.array([0.0, 1, 0, 0, 0, 0, 0])
+
 
 @dataclasses.dataclass(frozen=True)
 class Poses:
@@ -142,11 +144,6 @@ def _rows(estimate: Poses, truth: Poses, max_gap: float) -> tuple[np.ndarray, st
     return np.array([_name_order(x.names) if x.names else np.arange(len(x)) for x in both]), "row"
 
 
-def _turned_round(poses: np.ndarray) -> np.ndarray:
-    """Times a half turn about x."""
-    return np.hstack([poses[:, [1, 0, 3, 2]] * [-1, 1, 1, -1], poses[:, 4:]])
-
-
 def _likeness(poses: np.ndarray, others: np.ndarray) -> float:
     """How nearly one turn, as to another world frame, takes each pose to the other."""
     from scipy.spatial.transform import Rotation
@@ -164,7 +161,10 @@ def pair(estimate: Problem, truth: Problem, max_gap: float) -> Pairs:
     poses = [x.parameters[k] for x, k in zip(both, rows, strict=True)]
     if both[0].looks_back != both[1].looks_back and rows.size:
         back = int(both[1].looks_back)
-        turned, other = _turned_round(poses[back]), poses[1 - back]
+        turned, other = (
+            np.asarray((SE3(poses[back]) @ SE3(_HALF_TURN_ABOUT_X)).parameters()),
+            poses[1 - back],
+        )
         turns = bool(both[1 - back].names) or _likeness(turned, other) >= _likeness(
             poses[back], other
         )

@@ -190,11 +190,11 @@ def _locate_bearing_range(parts: SimpleNamespace) -> Line:
 _DATA = "measured", "offset"
 _SEEN = ("observer", "target"), _DATA
 POSE_POINT = FactorKind(
-    "pose_point", Role.SIGHTING, *_SEEN, pose_point_error, pose_point_jacobian, _locate_point
+    "pose_point", Role.OBSERVATION, *_SEEN, pose_point_error, pose_point_jacobian, _locate_point
 )
 BEARING = FactorKind(
     "bearing",
-    Role.SIGHTING,
+    Role.OBSERVATION,
     *_SEEN,
     bearing_error,
     bearing_jacobian,
@@ -203,7 +203,7 @@ BEARING = FactorKind(
 )
 BEARING_RANGE = FactorKind(
     "bearing_range",
-    Role.SIGHTING,
+    Role.OBSERVATION,
     *_SEEN,
     bearing_range_error,
     bearing_range_jacobian,

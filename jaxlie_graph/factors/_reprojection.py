@@ -136,7 +136,7 @@ def _kind(
 ) -> FactorKind:
     every = ("observer", "target", *variables)
     functions = error, jacobians, _locate, perspective
-    return FactorKind(f"{name} reprojection", Role.SIGHTING, every, data, *functions)
+    return FactorKind(f"{name} reprojection", Role.OBSERVATION, every, data, *functions)
 
 
 CAMERA_REPROJECTION = _kind("camera", (), ("measured",), camera_error, _camera_jacobians)

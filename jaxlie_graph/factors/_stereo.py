@@ -66,7 +66,7 @@ def _locate(parts: SimpleNamespace) -> Line:
 
 STEREO = FactorKind(
     "stereo",
-    Role.SIGHTING,
+    Role.OBSERVATION,
     ("observer", "target"),
     ("intrinsics", "baseline", "measured", "offset"),
     stereo_error,

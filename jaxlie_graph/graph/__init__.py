@@ -49,7 +49,7 @@ from ._merge import likeness, merge_alike
 from ._noise import Noise, Whitener, nearest_noise, whitener_of
 from ._topology import (
     Connectivity,
-    Nodes,
+    Numbering,
     anchors,
     counted_rows,
     has_traced_index,
@@ -80,8 +80,8 @@ __all__ = [
     "Inequality",
     "Line",
     "Loss",
-    "Nodes",
     "Noise",
+    "Numbering",
     "Role",
     "Rows",
     "Structure",

@@ -18,7 +18,7 @@ class Role(enum.Enum):
     """`measured` is `second` in the frame of `first`."""
     POSITION = enum.auto()
     """The sensor at `offset` on `variable` is at `measured`, in the world."""
-    SIGHTING = enum.auto()
+    OBSERVATION = enum.auto()
     """`observer` sees `target`, somewhere along the line that the kind's `locate` gives."""
     BELIEF = enum.auto()
     """`belief` is a Gaussian over any number of variables, which have no names."""

@@ -41,7 +41,7 @@ def counted_rows(factor: Factor) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Nodes:
+class Numbering:
     """The rows of several variables, numbered one after another."""
 
     spans: dict[str, slice]
@@ -81,14 +81,14 @@ class Nodes:
 
 @dataclasses.dataclass(frozen=True)
 class Connectivity:
-    nodes: Nodes
+    nodes: Numbering
     label: np.ndarray  # the lowest node of each node's component
     touched: np.ndarray
     anchored: np.ndarray  # whether the node's component has something fixed, unary or believed
 
     @classmethod
     def of(cls, graph: GraphBase, values: Values) -> Self:
-        nodes = Nodes.of(values)
+        nodes = Numbering.of(values)
         touched, held = np.zeros(nodes.count, bool), nodes.fixed(graph)
         pairs = [np.zeros((2, 0), np.int64)]
         for factor in filter(None, all_rows(graph)):

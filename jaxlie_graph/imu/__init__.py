@@ -10,7 +10,7 @@ from ._factors import implied_state as implied_state
 from ._motion import GRAVITY as GRAVITY
 from ._motion import Motion
 from ._motion import advance as advance
-from ._motion import retreat as retreat
+from ._motion import advance_back as advance_back
 from ._preintegrate import Densities, preintegrate
 from ._preintegrate import checked_densities as checked_densities
 from ._stream import Intervals, Stream

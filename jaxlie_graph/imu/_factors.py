@@ -22,7 +22,7 @@ from ..arrays import (
 from ..factors import factor_of_kind, require_vector
 from ..graph import Factor, FactorKind, Loss, Noise, Role, Rows
 from ..groups import SE3, SE23, as_own, blocks, describe, skew
-from ._motion import GRAVITY, Motion, advance, coast, coast_jacobian, retreat, shifted
+from ._motion import GRAVITY, Motion, advance, advance_back, coast, coast_jacobian, shifted
 
 # For a sensor with an offset: its pose on the body, and the rates (2, 3) read at the two ends.
 Mount = tuple[SE3, Array]
@@ -142,7 +142,7 @@ def body_delta(row: SimpleNamespace) -> SE23:
 def implied_state(row: SimpleNamespace, column: int) -> SE23:
     """The first (column 0) or the second state of such a row, from the other one."""
     motion = body_delta(row), row.duration, row.gravity
-    return advance(row.first, *motion) if column else retreat(row.second, *motion)
+    return advance(row.first, *motion) if column else advance_back(row.second, *motion)
 
 
 def _row_shape(variables: list[Rows]) -> tuple[int, ...]:

@@ -52,7 +52,7 @@ def advance(state: SE23, delta: SE23, duration: Array, gravity: Array | None = N
     return coast(state, duration, gravity) @ delta
 
 
-def retreat(state: SE23, delta: SE23, duration: Array, gravity: Array) -> SE23:
+def advance_back(state: SE23, delta: SE23, duration: Array, gravity: Array) -> SE23:
     """The state before a measured `delta`."""
     return coast(state @ delta.inverse(), -duration, gravity)
 

@@ -1,7 +1,7 @@
 """Matrix-free conjugate gradients, preconditioned with the diagonal blocks."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,9 @@ from jax import Array, lax
 from ..arrays import PyTree, matvec
 from ..batching import vary_like
 from ._executor import Damping, Decomposition, Executor, damping_shift
+from ._krylov import Conjugate
 from ._matrix import BlockMatrix
 from ._panels import after, inverse_factor, times_transposed
-
-
-class _State(NamedTuple):
-    x: Array
-    residual: Array
-    direction: Array
-    norm: Array  # of the residual, squared, in the preconditioner's metric
-    iteration: Array
 
 
 @jax.tree_util.register_static
@@ -53,22 +46,19 @@ class ConjugateGradientExecutor(Executor):
         def precondition(x: Array) -> Array:
             return layout.join(list(map(matvec, inverses, layout.split(x))))
 
-        def iterate(s: _State) -> _State:
-            image = matrix @ s.direction + shift * s.direction
-            curvature = jnp.sum(s.direction * image)
+        def iterate(carry: tuple[Conjugate, Array]) -> tuple[Conjugate, Array]:
+            old, count = carry
+            image = matrix @ old.direction + shift * old.direction
+            curvature = jnp.sum(old.direction * image)
             # A direction that does not curve upwards ends the solve at the last iterate.
-            length = jnp.where(curvature > 0, s.norm / curvature, 0.0)
-            residual = s.residual - length * image
-            z = precondition(residual)
-            norm = jnp.where(curvature > 0, jnp.sum(residual * z), 0.0)
-            direction = z + norm / s.norm * s.direction
-            return _State(s.x + length * s.direction, residual, direction, norm, s.iteration + 1)
+            new = old.advanced(jnp.where(curvature > 0, old.norm / curvature, 0.0), image)
+            new = new.turned(precondition(new.residual))
+            return new._replace(norm=jnp.where(curvature > 0, new.norm, 0.0)), count + 1
 
-        z = precondition(rhs)
-        start = _State(jnp.zeros_like(z), rhs, z, jnp.sum(rhs * z), jnp.int32(0))
-        goal = self.tolerance**2 * start.norm
+        first = Conjugate.first(rhs).turned(precondition(rhs), restarts=True)
+        goal = self.tolerance**2 * first.norm
 
-        def going(s: _State) -> Array:
-            return wanted & (s.norm > goal) & (s.iteration < self.max_iterations)
+        def going(carry: tuple[Conjugate, Array]) -> Array:
+            return wanted & (carry[0].norm > goal) & (carry[1] < self.max_iterations)
 
-        return lax.while_loop(going, iterate, vary_like(start, z)).x
+        return lax.while_loop(going, iterate, vary_like((first, jnp.int32(0)), first))[0].x

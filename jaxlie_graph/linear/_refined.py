@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..arrays import PyTree
 from ..batching import any_member, vary_like
 from ._executor import Damping, Decomposition, Executor, Shift, damping_shift
+from ._krylov import Conjugate
 from ._matrix import BlockMatrix, Layout
 from ._schur import SchurExecutor
 from ._xla import XlaExecutor
@@ -18,9 +19,8 @@ _FEWEST_UNKNOWNS = 500  # in a smaller graph no chain is long enough to need it
 _GAIN = 1e3  # how much less damping the steps have than the factor
 _MOST_EXTRA_DAMPING = 1e-4
 _MOST_PASSES = 12
-_WORTH_A_PASS = (
-    0.01  # the share of the decrease so far that a pass must add, for there to be another
-)
+# The share of the decrease so far that a pass must add, for there to be another.
+_WORTH_A_PASS = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,23 +51,26 @@ class _Refined(Executor):
     def substitute(self, matrix: BlockMatrix, data: PyTree, rhs: Array) -> Array:
         factor, shift, wanted = data
 
-        def one_pass(old: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, residual, direction, last_promise, gained, passes, going = old
-            guess = self.inner.substitute(matrix, factor, residual)
-            promise = jnp.sum(residual * guess)
-            direction = guess + promise / last_promise * direction
+        def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            old, gained, passes, going = carry
+            old = old.turned(self.inner.substitute(matrix, factor, old.residual))
+            direction = old.direction
             curvature = matrix.energy(direction) + jnp.sum(shift * direction * direction)
-            length = promise / curvature
-            is_sound = going & (promise > 0) & (curvature > 0)
-            residual -= length * (matrix @ direction + shift * direction)
-            gain = length * promise
+            length, is_sound = old.norm / curvature, going & (old.norm > 0) & (curvature > 0)
+            new, gain = (
+                old.advanced(length, matrix @ direction + shift * direction),
+                length * old.norm,
+            )
             going = is_sound & (gain > _WORTH_A_PASS * gained) & (passes + 1 < _MOST_PASSES)
-            x = jnp.where(is_sound, x + length * direction, x)
-            return x, residual, direction, promise, gained + gain, passes + 1, going
+            return (
+                new._replace(x=jnp.where(is_sound, new.x, old.x)),
+                gained + gain,
+                passes + 1,
+                going,
+            )
 
-        zeros, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
-        start = vary_like((zeros, rhs, zeros, one, 0 * one, jnp.int32(0), wanted), rhs)
-        return lax.while_loop(lambda state: any_member(state[-1]), one_pass, start)[0]
+        first = Conjugate.first(rhs), jnp.zeros((), rhs.dtype), jnp.int32(0), wanted
+        return lax.while_loop(lambda c: any_member(c[-1]), one_pass, vary_like(first, rhs))[0].x
 
 
 def refined(executor: Executor, layout: Layout, dtype: Any) -> Executor:

@@ -15,6 +15,7 @@ from ..batching import any_member, vary_like
 from ..rows import squared, times
 from ._choice import on_platform_lazily
 from ._executor import Decomposition, Executor, Factorization
+from ._krylov import Conjugate
 from ._matrix import BlockMatrix
 
 _MOST_DAMPING = 1e6
@@ -27,10 +28,7 @@ TRUSTED_ERROR = 5e-4  # the largest estimated error of a result that is given; h
 
 
 class _Refinement(NamedTuple):
-    x: Array
-    residual: Array
-    direction: Array
-    norm: Array  # of the previous residual, squared, in the preconditioner's metric
+    iterate: Conjugate
     best: Array
     best_misfit: Array
     passes: Array
@@ -52,32 +50,27 @@ def _refined(factor: Factorization, b: Array, going: Array, strict: bool) -> Arr
     whole = jnp.maximum(jnp.linalg.norm(weights * b), 1.0)
 
     def improve(s: _Refinement) -> _Refinement:
-        z = factor.solve(s.residual)
-        norm = jnp.sum(s.residual * z)
-        direction = z + jnp.where(s.passes > 1, norm / s.norm, 0.0) * s.direction
+        old = s.iterate.turned(factor.solve(s.iterate.residual), restarts=s.passes <= 1)
+        direction = old.direction
         image = matrix @ direction
         curvature = jnp.sum(direction * image)
         # A direction that only rounding constrains is free, and following it would blow x up.
         constrained = curvature > (4 * eps) ** 2 * jnp.sum(scale * direction * direction)
         # They start from the factor's own solution, whose free part would spoil a line search.
-        length = jnp.where(s.passes > 0, norm / jnp.where(constrained, curvature, 1.0), 1.0)
-        length = jnp.where(constrained, length, 0.0)
-        x, residual = s.x + length * direction, s.residual - length * image
-        misfit = jnp.linalg.norm(weights * residual) / whole
+        length = jnp.where(s.passes > 0, old.norm / jnp.where(constrained, curvature, 1.0), 1.0)
+        new = old.advanced(jnp.where(constrained, length, 0.0), image)
+        misfit = jnp.linalg.norm(weights * new.residual) / whole
         better = misfit < s.best_misfit
         return _Refinement(
-            x,
-            residual,
-            direction,
-            norm,
-            jnp.where(better, x, s.best),
+            new,
+            jnp.where(better, new.x, s.best),
             jnp.where(better, misfit, s.best_misfit),
             s.passes + 1,
             constrained & (misfit > goal),
         )
 
-    zeros, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
-    start = _Refinement(zeros, b, zeros, one, zeros, one, jnp.int32(0), going)
+    first = Conjugate.first(b)
+    start = _Refinement(first, first.x, first.norm, jnp.int32(0), going)
     end = lax.while_loop(
         lambda s: s.going & (s.passes < _MOST_REFINEMENTS), improve, vary_like(start, (b, going))
     )

@@ -38,7 +38,7 @@ _RECORD = np.dtype(
         ("is_seen", bool),  # as a direction
         ("is_measured", bool),  # in some other way too, so that its position is the better guide
         ("has_enough", bool),  # as many errors as unknowns; one ray alone leaves it free
-        ("sighting", np.int64),  # the newest one's factor id
+        ("observation", np.int64),  # the newest one's factor id
         ("ray", float, 3),  # from that sensor, as a unit vector; or the inverse depth's axis
         ("range", float),  # zero for an `InverseDepth`
         ("parallax", float),
@@ -69,7 +69,7 @@ class Depths:
         self._records = with_room(self._records, len(self._model.nodes.ids))
         return self._records
 
-    def forget(self, slots: np.ndarray) -> None:
+    def release(self, slots: np.ndarray) -> None:
         """These nodes are gone, or all their factors will be linearised again."""
         if len(self._records):
             self._room()[slots] = 0
@@ -107,19 +107,19 @@ class Depths:
                 records["ray"][slots] = 0, 0, 1
         if sees:
             slots, ids, size = found.slots[:, 1], table.ids[found.rows], table.types[1].width
-            np.maximum.at(records["sighting"], slots, ids)
-            rows = np.flatnonzero((ids == records["sighting"][slots]) | self._is_orphan(slots))
+            np.maximum.at(records["observation"], slots, ids)
+            rows = np.flatnonzero((ids == records["observation"][slots]) | self._is_orphan(slots))
             slots, sensors = slots[rows], linearizer.sensors(found.numbers)[0][rows]
             rays = self._model.nodes.numbers[slots, :size] - sensors
-            records["sighting"][slots] = ids[rows]
+            records["observation"][slots] = ids[rows]
             records["range"][slots] = lengths = np.sqrt(np.einsum("ni,ni->n", rays, rays))
             records["ray"][slots, :size] = rays / np.where(lengths > 0, lengths, 1.0)[:, None]
 
     def _is_orphan(self, slots: np.ndarray) -> np.ndarray:
-        """Whether the sighting on record has been removed."""
+        """Whether the observation on record has been removed."""
         there = self._model.factors.handles
         return np.array(
-            [id_ not in there for id_ in self._records["sighting"][slots].tolist()], bool
+            [id_ not in there for id_ in self._records["observation"][slots].tolist()], bool
         )
 
     def only_seen(self, slots: np.ndarray) -> np.ndarray:
@@ -207,7 +207,7 @@ class Depths:
         origins, steps = np.split(points(kind, slots), 2, axis=1)
         found, records = origins + steps, self._room()
         rows = np.flatnonzero(self.only_seen(slots) & ~self._is_orphan(slots))
-        handles = self._model.handles_of(records["sighting"][slots[rows]].tolist())
+        handles = self._model.handles_of(records["observation"][slots[rows]].tolist())
         order = np.argsort(slots)
         for seen in self._model.linearize(handles, points):
             own = seen.slots[:, 1]

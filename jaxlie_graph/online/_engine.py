@@ -110,7 +110,7 @@ class Engine:
 
     def rewritten(self, slots: np.ndarray, fixed: bool | None = None) -> None:
         """The table now holds these nodes' states, or they are gone."""
-        self._state.depths.forget(slots)
+        self._state.depths.release(slots)
         self._stale.update(self._state.reset(slots, fixed).tolist())
         self._changed, self._is_factored = True, False
 

@@ -1,4 +1,4 @@
-"""The cases of `starts.complete` that a live run meets at every step, without its fixed cost.
+"""The cases of `initialization.complete` that a live run meets at every step, without its fixed cost.
 
 They are a node that one measurement leads to, and a point whose observers all have states. What is
 left needs a joint fit, and is `complete`'s. The work does not grow with the graph.
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import starts
+from .. import initialization
 from ..factors import Camera, InverseDepth, pose_of
 from ..graph import FactorKind, Role, kind_of
 from ..groups import SE3, SE23, LieGroup
@@ -250,7 +250,7 @@ class Initializer:
         if usable.any():
             seen, first, owner = np.unique(owner[usable], return_index=True, return_inverse=True)
             anchors, directions, observers = np.split(line[usable], 3, axis=1)
-            found = starts.triangulate(owner, anchors, directions, self._dtype)
+            found = initialization.triangulate(owner, anchors, directions, self._dtype)
             if isinstance(kind.blank, InverseDepth):
                 found = np.hstack(jax.tree.leaves(InverseDepth.from_point(found, observers[first])))
             numbers[seen] = found.astype(self._dtype)

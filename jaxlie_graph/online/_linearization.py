@@ -169,14 +169,14 @@ class Linearization:
         initializer = Initializer(self.model, self.points)
         for kind, own in self.nodes.split(slots):
             found = initializer.triangulated(kind, own)
-            old = self._sightings(kind, own, self.points(kind, own)[:, : kind.width])
-            count, behind, cost = self._sightings(kind, own, found)
+            old = self._observations(kind, own, self.points(kind, own)[:, : kind.width])
+            count, behind, cost = self._observations(kind, own, found)
             # A mirror image fits as well as the point does, and one ray may be an outlier.
             is_better = (behind < old[1]) & ((2 * old[1] >= count) | (cost < old[2]))
             handles.append(self.move_points(own[is_better], found[is_better]))
         return np.unique(np.concatenate(handles))
 
-    def _sightings(self, kind: NodeType, slots: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _observations(self, kind: NodeType, slots: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """With these ascending points there: their observations, those from behind, their cost."""
 
         def points(asked: NodeType, own: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arrays import cast
-from ..graph import Nodes, Values, checked_batch, in_own_groups, name_rows
+from ..graph import Numbering, Values, checked_batch, in_own_groups, name_rows
 from ..groups import LieGroup, is_manifold
 from ..linear import probe, solve_semidefinite
 from ..system import Graph, Lowered, System
@@ -71,7 +71,7 @@ def rows_of_unknowns(lowered: Lowered, chosen: Any) -> dict[str, np.ndarray]:
     pattern = lowered.pattern
     blocks = np.unique(np.searchsorted(pattern.offsets, np.flatnonzero(chosen), "right") - 1)
     spans = itertools.starmap(slice, itertools.pairwise(pattern.group_starts))
-    return Nodes(dict(zip(lowered.system.names, spans, strict=True))).rows(blocks)
+    return Numbering(dict(zip(lowered.system.names, spans, strict=True))).rows(blocks)
 
 
 def in_float64(function: Callable[[Graph, Values], Array], graph: Graph, values: Values) -> Array:

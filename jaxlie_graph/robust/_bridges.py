@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph import Connectivity, label_components
-from ..starts import Algebra, algebra_of
+from ..host import Algebra, algebra_of
 from ..system import bind
 from ._cycles import closures_of
+from ._forest import best_forest
 from ._links import links_of
-from ._placement import best_forest
 from ._trial import Trial
 
 # Closures are compared in pairs, so of the many between two chains, only a sample of this size.

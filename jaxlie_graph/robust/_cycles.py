@@ -13,7 +13,8 @@ import numpy as np
 from ..factors import G2O_BETWEEN
 from ..graph import Factor, Role, kind_of, parts_of, role_of, whitener_of
 from ..groups import SE3
-from ..starts import Algebra, along_paths, shortest_paths, take_rows
+from ..host import Algebra, along_paths, take_rows
+from ..initialization import shortest_paths
 from ._trial import Trial
 
 # Enough to know a variance to an eighth; made a few at a time, since every pose gets each.
@@ -41,7 +42,7 @@ class Closures(NamedTuple):
 
 class Agreement(NamedTuple):
     chi_squared: np.ndarray
-    vagueness: np.ndarray  # the log variance around the cycle, over the closure's own
+    log_innovation_variance: np.ndarray  # the log variance around the cycle, over the closure's own
 
 
 def compose(algebra: Algebra, a: Place, b: Place) -> Place:

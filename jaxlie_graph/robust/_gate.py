@@ -19,7 +19,7 @@ _TAIL_ONE_IN, _TAIL_ROWS = 100, 3
 
 def gate_scale(trial: Trial, evidence: Evidence, inside: np.ndarray) -> float:
     """The gate, as a multiple of the one that the stated noise gives."""
-    change, tested = evidence.change, trial.suspect & (evidence.vagueness > _UNTESTED)
+    change, tested = evidence.change, trial.suspect & (evidence.log_innovation_variance > _UNTESTED)
     admitted = tested & inside
     if trial.count_loops(admitted) >= _ENOUGH_LOOPS:
         # Only the bulk of the rows may widen the gate beyond the stated one; a tail may be false.

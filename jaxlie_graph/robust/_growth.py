@@ -48,9 +48,9 @@ def grow(trial: Trial, inside: np.ndarray, values: Values) -> Outcome:
         if not evicted.any() and not passing.any():
             return outcome._replace(inside=trial.counted) if _is_clean(trial, evidence) else outcome
         inside, strikes, scale_when_struck[evicted] = inside & ~evicted, strikes + evicted, scale
-        if passing.any() and not _bends_the_map(strain[evicted]):
-            horizon = _next_horizon(horizon, evidence.vagueness[passing])
-            inside = inside | (passing & (evidence.vagueness <= horizon))
+        if passing.any() and not _distorts_the_map(strain[evicted]):
+            horizon = _next_horizon(horizon, evidence.log_innovation_variance[passing])
+            inside = inside | (passing & (evidence.log_innovation_variance <= horizon))
     return outcome
 
 
@@ -65,14 +65,14 @@ def _worst_over_the_gate(strain: np.ndarray, admitted: np.ndarray) -> np.ndarray
     return admitted & (strain > max(1, _NEIGHBOURS_STRAIN * worst))
 
 
-def _bends_the_map(strain: np.ndarray) -> bool:
+def _distorts_the_map(strain: np.ndarray) -> bool:
     """Whether these rows may push others over the gate. Such a map is not fit to admit any."""
     return bool(_NEIGHBOURS_STRAIN * strain.max(initial=0) > 1)
 
 
-def _next_horizon(horizon: float, vagueness: np.ndarray) -> float:
+def _next_horizon(horizon: float, log_innovation_variance: np.ndarray) -> float:
     """The vaguest prediction on which a row may now be admitted."""
-    return max(horizon + _HORIZON_STEP, float(np.quantile(vagueness, _LEAST_SHARE)))
+    return max(horizon + _HORIZON_STEP, float(np.quantile(log_innovation_variance, _LEAST_SHARE)))
 
 
 def _is_clean(trial: Trial, evidence: Evidence) -> bool:

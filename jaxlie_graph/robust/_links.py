@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..starts import Algebra, take_rows
+from ..host import Algebra, take_rows
 from ._cycles import Closures, agreement, frames
 
 # In log variance. A closure that the centre predicts ten times less sharply than it is measured
@@ -33,16 +33,16 @@ def links_of(algebra: Algebra, closures: Closures, gate: float) -> list[Link]:
     groups = np.split(np.argsort(pair, kind="stable"), np.cumsum(np.bincount(pair))[:-1])
     size, links = closures.first.draws.shape[1], []
     tables = _in_pairs(algebra, closures, groups)
-    for members, (chi_squared, vagueness) in zip(groups, tables, strict=True):
+    for members, (chi_squared, log_innovation_variance) in zip(groups, tables, strict=True):
         agree = (chi_squared < gate) & ~np.eye(len(members), dtype=bool)
         # Twice the negative log likelihood of each pair's cycle, but for a constant.
-        strain = np.where(agree, chi_squared + size * vagueness, 0.0)
+        strain = np.where(agree, chi_squared + size * log_innovation_variance, 0.0)
         left = np.arange(len(members))
         while len(left):
             chosen = _largest_clique(agree[np.ix_(left, left)], strain[np.ix_(left, left)])
             clique, left = left[chosen], left[~chosen]
             centre = clique[strain[np.ix_(clique, clique)].sum(axis=1).argmin()]
-            core = clique[vagueness[centre, clique] <= _SHARP]
+            core = clique[log_innovation_variance[centre, clique] <= _SHARP]
             links.append(Link(members[centre], members[clique], members[core]))
     return links
 
@@ -50,14 +50,14 @@ def links_of(algebra: Algebra, closures: Closures, gate: float) -> list[Link]:
 def _in_pairs(
     algebra: Algebra, closures: Closures, groups: list[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """For each group, χ² and vagueness of the cycle through each two, as symmetric matrices."""
+    """For each group, χ² and log_innovation_variance of the cycle through each two, as symmetric matrices."""
     uppers = [np.triu_indices(len(members), 1) for members in groups]
     pairs = np.hstack([members[np.array(ij)] for members, ij in zip(groups, uppers, strict=True)])
     claims, found = frames(algebra, closures), np.zeros(pairs.shape)
     for first in range(0, pairs.shape[1], _CYCLES_AT_ONCE):
         some = slice(first, first + _CYCLES_AT_ONCE)
-        claim, witness = take_rows(claims, pairs[0, some]), take_rows(closures, pairs[1, some])
-        found[:, some] = agreement(algebra, witness, claim)
+        claim, closure = take_rows(claims, pairs[0, some]), take_rows(closures, pairs[1, some])
+        found[:, some] = agreement(algebra, closure, claim)
     for members, (i, j) in zip(groups, uppers, strict=True):
         tables = np.zeros((2, len(members), len(members)))
         tables[:, i, j] = tables[:, j, i] = found[:, : len(i)]

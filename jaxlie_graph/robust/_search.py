@@ -1,6 +1,6 @@
 """Solving a graph that has false loop closures.
 
-The search has three stages: bridge the chains that no trusted row joins, screen the sightings of
+The search has three stages: bridge the chains that no trusted row joins, screen the observations of
 landmarks, and grow the map over the closures.
 """
 
@@ -24,12 +24,12 @@ from ..graph import (
     role_of,
     with_factors,
 )
+from ..initialization import initialize
 from ..solver import Progress, Solution, Solver, checked_solver
-from ..starts import initialize
 from ..system import Graph
 from ._bridges import consistent_bridges, random_bridges
 from ._growth import Outcome, grow
-from ._sightings import screen_sightings
+from ._observations import screen_observations
 from ._trial import Trial
 
 # Where bridges are taken at random, one may be false; so try several.
@@ -80,7 +80,7 @@ def _search(trial: Trial, believed: np.ndarray) -> Outcome:
         bridges = random_bridges(trial, believed, seed)
         inside = believed | bridges
         start = initialize(trial.masked(inside), trial.values, "tree")
-        outcomes.append(grow(trial, *screen_sightings(trial, inside, start)))
+        outcomes.append(grow(trial, *screen_observations(trial, inside, start)))
         nothing_rejected = outcomes[-1].inside[trial.counted].all()
         if nothing_rejected or not bridges.any():
             break

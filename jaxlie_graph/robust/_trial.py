@@ -8,7 +8,7 @@ import numpy as np
 
 from ..graph import (
     Factor,
-    Nodes,
+    Numbering,
     Role,
     Values,
     counted_rows,
@@ -31,7 +31,9 @@ class Evidence(NamedTuple):
 
     solution: Solution
     change: np.ndarray  # of χ², if the row joined the map or left it
-    vagueness: np.ndarray  # the log variance of the map's prediction of it, over the row's own
+    log_innovation_variance: (
+        np.ndarray
+    )  # the log variance of the map's prediction of it, over the row's own
 
 
 def _has_finite_data(factor: Factor) -> np.ndarray:
@@ -66,7 +68,7 @@ class Trial:
             [role_of(factor) is Role.BETWEEN for factor in graph.factors], self.lengths
         )
         sizes = [term.error_size for term in bind(graph, values).terms]
-        self.nodes = Nodes.of(values)
+        self.nodes = Numbering.of(values)
         tables = map(self.nodes.table, filter(None, graph.factors))
         # The first two nodes of each row; a prior's one node twice.
         self.ends = np.concatenate([table[:, [0, min(1, table.shape[1] - 1)]] for table in tables])

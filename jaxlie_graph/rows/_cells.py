@@ -10,28 +10,28 @@ from typing import Any
 import numpy as np
 
 from ._indexing import Access
-from ._nodes import Nodes
+from ._nodes import NodeAlgebra
 from ._values import Cells, Taped
 
 _NOWHERE = -1  # an address at which the kernel writes nothing
 
 
-def new_cells(e: Nodes, size: int) -> Cells:
+def new_cells(e: NodeAlgebra, size: int) -> Cells:
     return Cells(e.reserve(size), e.loop)
 
 
-def write_whole(e: Nodes, cells: Cells, x: Taped) -> None:
+def write_whole(e: NodeAlgebra, cells: Cells, x: Taped) -> None:
     e("write", e.constant(0), x.nodes, cells.numbers(x.nodes.shape))
     cells.version += 1
 
 
-def read_whole(e: Nodes, cells: Cells, shape: tuple[int, ...], bound: float) -> Taped:
+def read_whole(e: NodeAlgebra, cells: Cells, shape: tuple[int, ...], bound: float) -> Taped:
     """The array as it is now. The kernel's compiler drops the reads that nothing uses."""
     nodes = e("read", e.constant(0), cells.numbers(shape))
     return Taped(nodes, bound, stored=(cells, cells.version))
 
 
-def read_at(e: Nodes, x: Taped, address: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def read_at(e: NodeAlgebra, x: Taped, address: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The elements of x at the flat positions `address + offsets`, the former being nodes."""
     if x.cells is not None:
         return e("read", address, x.cells.first + offsets)
@@ -39,7 +39,7 @@ def read_at(e: Nodes, x: Taped, address: np.ndarray, offsets: np.ndarray) -> np.
     return e("look_up", address, last_node, first + offsets)
 
 
-def indexed(e: Nodes, access: Access, x: Taped, other: Taped, table: np.ndarray) -> Taped:
+def indexed(e: NodeAlgebra, access: Access, x: Taped, other: Taped, table: np.ndarray) -> Taped:
     """`Access.at_known` for a table of indices that are nodes."""
     offsets, starts = access.windows(x.nodes.shape)
     address, inside = e.constant(0), e.constant(1)

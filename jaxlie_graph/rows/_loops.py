@@ -14,7 +14,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from ._cells import new_cells, read_at, read_whole, write_whole
 from ._indexing import ACCESSES
 from ._jaxprs import Scan, opened, primitives_in, reached_in_body, scan_of
-from ._nodes import ZERO, Nodes, UnsupportedError
+from ._nodes import ZERO, NodeAlgebra, UnsupportedError
 from ._values import Ahead, Cells, Declined, Taped, Value, ahead, twin_of
 
 # Trips. A loop that indexes or slices arrays has much to gain, and a row of about its length.
@@ -24,7 +24,7 @@ _CARRIED_INTEGERS = 1024.0  # a bound that is assumed of them, and then checked
 
 
 class Recorder(Protocol):
-    nodes: Nodes
+    nodes: NodeAlgebra
 
     def evaluate(self, closed: Any, arguments: Sequence[Value]) -> list[Value]: ...
 
@@ -167,7 +167,7 @@ def _counters(scan: Scan, carry: list[Value]) -> dict[int, int]:
     return steps
 
 
-def _counter(e: Nodes, count: np.ndarray, first: Any, step: int, length: int) -> Taped:
+def _counter(e: NodeAlgebra, count: np.ndarray, first: Any, step: int, length: int) -> Taped:
     bound = float(np.abs(first).max(initial=0)) + abs(step) * length
     return Taped(e("add", e.constant(first), e("mul", count, e.constant(step))), bound)
 
@@ -176,14 +176,14 @@ def _carried_bound(x: Taped, aval: Any) -> float:
     return {"f": math.inf, "b": 1.0}.get(aval.dtype.kind, max(x.bound, _CARRIED_INTEGERS))
 
 
-def _slice_at(e: Nodes, x: Taped, trip: np.ndarray) -> Taped:
+def _slice_at(e: NodeAlgebra, x: Taped, trip: np.ndarray) -> Taped:
     shape = x.nodes.shape[1:]
     offsets = np.arange(math.prod(shape)).reshape(shape)
     nodes = read_at(e, x, e("mul", trip, e.constant(offsets.size)), offsets)
     return Taped(np.where((x.nodes == ZERO).all(0), ZERO, nodes), x.bound, tangent=x.tangent)
 
 
-def _write_slice(e: Nodes, y: Taped, trip: np.ndarray, length: int) -> Cells:
+def _write_slice(e: NodeAlgebra, y: Taped, trip: np.ndarray, length: int) -> Cells:
     cells = new_cells(e, length * y.nodes.size)
     e("write", e("mul", trip, e.constant(y.nodes.size)), y.nodes, cells.numbers(y.nodes.shape))
     return cells

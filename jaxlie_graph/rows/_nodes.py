@@ -40,7 +40,7 @@ class Algebra(Protocol):
     def constant(self, value: Any) -> np.ndarray: ...
 
 
-class Nodes:
+class NodeAlgebra:
     """An algebra whose arrays hold the numbers of nodes."""
 
     def __init__(self) -> None:
@@ -145,7 +145,7 @@ class Nodes:
 class Tangents:
     """The algebra of `nodes` for arrays with structural zeros, on which it records no work."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: NodeAlgebra) -> None:
         self._nodes = nodes
 
     def __call__(self, op: str, *operands: np.ndarray) -> np.ndarray:

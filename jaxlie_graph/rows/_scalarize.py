@@ -13,7 +13,7 @@ from . import _cells, _loops
 from ._indexing import ACCESSES, access_of
 from ._jaxprs import bind, body_of, calls_out, interpret, primitives_in, scan_of
 from ._long_arrays import MOST_DENSE_WORK, is_large_product, most_nodes, product_depth
-from ._nodes import MAX_ELEMENTS, Algebra, Nodes, Numbers, Tangents, UnsupportedError
+from ._nodes import MAX_ELEMENTS, Algebra, NodeAlgebra, Numbers, Tangents, UnsupportedError
 from ._rules import RULES, Rule, parameters, select
 from ._values import Ahead, Declined, Taped, Value, ahead, twin_of
 
@@ -34,7 +34,7 @@ class Scalarizer:
     """
 
     def __init__(self, dtype: np.dtype, shared: frozenset[int] = frozenset()) -> None:
-        self.nodes = Nodes()
+        self.nodes = NodeAlgebra()
         self.feeds: dict[Ahead, Taped] = {}
         self.met_heavy_work = False  # if not, the recording is the same whatever is shared
         self.dense_work = 0  # nodes that products with large matrices took

@@ -247,7 +247,7 @@ def _with_next_duals(state: State, trial: Trial, met: Feasibility) -> State:
     newtons = trial.system.excess(trial.here.functions)
     duals = state.duals._replace(
         multipliers=jnp.where(model.is_restoring & ~met.is_kept, newtons, model.multipliers),
-        with_bends=model.with_bends,
+        with_curvature=model.with_curvature,
         are_known=jnp.bool_(True),
         compliances=met.merit.problem.compliances,
         penalty=met.merit.penalty,

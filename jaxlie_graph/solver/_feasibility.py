@@ -100,6 +100,6 @@ class Feasibility:
             compliances=zeros,
             penalty=0 * duals.penalty,
             is_restoring=begins,
-            with_bends=duals.with_bends,
+            with_curvature=duals.with_curvature,
             to_beat=jnp.where(begins, jnp.minimum(duals.to_beat, self._norms[1]), duals.to_beat),
         )

@@ -129,7 +129,7 @@ class _Loop:
         is_slow = step.is_coupled & (step.proposal.decrease < _SLOW * problem.here.level)
         return old._replace(
             multipliers=jnp.where(steps | estimates, between, old.multipliers),
-            with_bends=jnp.where(steps, is_slow | self.system.has_energy, old.with_bends),
+            with_curvature=jnp.where(steps, is_slow | self.system.has_energy, old.with_curvature),
         )
 
     def _trial(

@@ -83,7 +83,7 @@ class Model(NamedTuple):
 
     multipliers: Any
     is_restoring: Any  # and so the cost has no slope
-    with_bends: Any  # whether squared errors have their second derivatives
+    with_curvature: Any  # whether squared errors have their second derivatives
 
 
 @jax.jit
@@ -94,8 +94,10 @@ def linearized(system: System, box: Box | None, values: Values, model: Model | N
         at = lagrangian(system, inside, None)
     else:
         # Inequalities alone may all be idle, and then must cost little.
-        with_bends = model.with_bends if system.has_energy or system.is_equality.any() else None
-        at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, with_bends)
+        with_curvature = (
+            model.with_curvature if system.has_energy or system.is_equality.any() else None
+        )
+        at = lagrangian(system, inside, model.multipliers, ~model.is_restoring, with_curvature)
     squares, sizes = at.squares, system.magnitudes(values)
     diagonal = system.weights(lax.stop_gradient(squares.diagonal))
     jacobians = at.saddle(system.layout).matrix.terms

@@ -74,12 +74,12 @@ class Duals(NamedTuple):
     compliances: Any  # of those entries, or more where they lately were more
     penalty: Any  # in the merit function
     is_restoring: Any  # whether the steps ignore the cost, and only lower the violation
-    with_bends: Any  # as in `Model`
+    with_curvature: Any  # as in `Model`
     to_beat: Any  # the least violation at which restoration has begun
 
     @property
     def model(self) -> Model:
-        return Model(self.multipliers, self.is_restoring, self.with_bends)
+        return Model(self.multipliers, self.is_restoring, self.with_curvature)
 
 
 class State(NamedTuple):

@@ -9,9 +9,9 @@ from ._jacobians import JacobianCheck, check_jacobians, jacobians
 from ._lagrangian import Lagrangian, exact_saddle, lagrangian, violations
 from ._lower import Lowered, lower, restore
 from ._model import model_gradient, model_product
-from ._placement import where_rows_run
 from ._precision import FLOAT32_REACH, may_be_too_far, too_coarse, usual_sigmas
 from ._system import Expansion, System, dtype_of
+from ._taping import where_rows_run
 from ._term import Row, Term, gradient_only_if
 
 __all__ = [

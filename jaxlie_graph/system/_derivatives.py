@@ -203,7 +203,7 @@ def _error_and_pull(row: Row, force: Array, variables: Variables) -> tuple[Array
     return first_result(in_reverse, in_forward)
 
 
-def _bends(row: Row, force: Array, variables: Variables) -> tuple[Array, Array, Array]:
+def _curvature(row: Row, force: Array, variables: Variables) -> tuple[Array, Array, Array]:
     """Jᵀ force, J, and the Hessian of forceᵀ e."""
     function = functools.partial(_error_and_pull, row, force)
     ways = [
@@ -224,7 +224,7 @@ def why_no_second_derivatives(row: Row, variables: Variables) -> str | None:
     code = row.residual.code
     if code not in _reasons and rows.is_opaque(code.jaxpr):
         try:
-            jax.eval_shape(lambda row, x: _bends(row, row.error(x), x), row, variables)
+            jax.eval_shape(lambda row, x: _curvature(row, row.error(x), x), row, variables)
             _reasons[code] = None
         except NoDerivativeError as error:
             _reasons[code] = str(error)
@@ -249,7 +249,7 @@ def second_order(
         pulled = matvec(jacobian.T, force)
         second = _differences(lambda x: _error_and_pull(row, force, x)[1], variables)
     else:
-        pulled, jacobian, second = _bends(row, force, variables)
+        pulled, jacobian, second = _curvature(row, force, variables)
     second, squared = 0.5 * (second + second.T), short_sum(error * error, 0)
     if weights is not None:  # a constraint that is not in use may be at a singularity
         second = jnp.where(jnp.isfinite(second) | (short_sum(jnp.abs(weights), 0) > 0), second, 0.0)

@@ -45,11 +45,11 @@ def lagrangian(
     values: Values,
     multipliers: Array | None,
     with_cost: Any = True,
-    with_bends: Any = None,
+    with_curvature: Any = None,
 ) -> Lagrangian:
     """With no multipliers, constraints have no S. Both flags may be traced.
 
-    Without `with_cost`, the cost has no slope. With `with_bends`, squared errors have their S.
+    Without `with_cost`, the cost has no slope. With `with_curvature`, squared errors have their S.
     """
     layout, dtype, squares = system.layout, dtype_of(values), system.expand(values, with_cost)
     if all(term.is_squared for term in system.terms):
@@ -65,8 +65,10 @@ def lagrangian(
         zip(system.terms, system.live(), all_weights, strict=True)
     ):
         if weights is None:
-            if with_bends is not None and not is_affine(term, values):
-                curvatures[t] = _bends(system, t, values, live & with_cost, with_bends & with_cost)
+            if with_curvature is not None and not is_affine(term, values):
+                curvatures[t] = _curvature(
+                    system, t, values, live & with_cost, with_curvature & with_cost
+                )
             continue
         if term.constraint and multipliers is None:
             rows = term.map(_derivatives.expand, values, live, kernel=system.kernel)
@@ -96,7 +98,7 @@ def lagrangian(
     )
 
 
-def _bends(system: System, t: int, values: Values, live: Array, wanted: Array) -> Elements:
+def _curvature(system: System, t: int, values: Values, live: Array, wanted: Array) -> Elements:
     def find() -> Elements:
         sides = system.layout.sides(t)
         return second_order(

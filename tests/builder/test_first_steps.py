@@ -20,7 +20,7 @@ def graph():
 
 
 @pytest.mark.parametrize("solve", ["optimize", "update"])
-def test_a_new_landmark_is_placed_from_its_sighting(solve):
+def test_a_new_landmark_is_placed_from_its_observation(solve):
     graph = jg.FactorGraph()
     graph.add_bearing_range([0, 1], [2.5, 4.0])
     graph.fix(0)

@@ -58,7 +58,7 @@ def test_prior_and_between_on_vectors_and_products():
 
 
 @pytest.mark.parametrize("group", [jg.SE2, jg.SE3])
-def test_sightings_offsets_and_g2o_errors(group):
+def test_observations_offsets_and_g2o_errors(group):
     n, offset, measured = group.space_dim, sample(group, 1, 3)[0], sample(group, 6, 1)
     p, q, directions = pose[ROWS], point[NEXT], normal(6, 3 if n == 3 else 1)
     factors = [
@@ -74,7 +74,7 @@ def test_sightings_offsets_and_g2o_errors(group):
     agree(factors, pose=sample(group, 6), point=3 * normal(6, n))
 
 
-def test_sighting_values():
+def test_observation_values():
     body, mount = jg.SE2.from_xy_degrees([1], [1], [90]), jg.SE2.from_xy_degrees(1, 0, -90)
     values = {"pose": body, "point": np.array([[4.0, 6.0]])}
     close(error(jg.pose_point(pose[0], point[0], [1, 1], offset=mount), **values), [2, 3])

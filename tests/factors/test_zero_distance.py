@@ -12,7 +12,7 @@ PATHS = [("xla", np.float32), pytest.param("native", np.float64, marks=needs_ker
 COUNT = 100
 
 
-def sightings(group):
+def observations(group):
     """Poses, the first few at the origin; points in their frames; and the bearings of those."""
     rng = np.random.default_rng(0)
     poses = group.exp(
@@ -26,7 +26,7 @@ def sightings(group):
 @pytest.mark.parametrize(("backend", "dtype"), PATHS)
 @pytest.mark.parametrize("group", [jg.SE2, jg.SE3])
 def test_a_solve_moves_the_target_to_where_it_was_seen(group, backend, dtype):
-    poses, seen, bearings = sightings(group)
+    poses, seen, bearings = observations(group)
     ranges = np.linalg.norm(seen, axis=1)
 
     def solve(factor, sensor, measured):

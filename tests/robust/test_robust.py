@@ -71,7 +71,7 @@ def cuts_that_closures_span(problem, closures):
     return ends[closures:-closures:closures]
 
 
-def test_wrong_sightings():
+def test_wrong_observations():
     problem, truth = jg.simulate.city(200)
     rng = np.random.default_rng(0)
     points, seer, seen = rng.uniform(0, 15, (20, 2)), np.arange(200), np.arange(200) % 20
@@ -80,8 +80,8 @@ def test_wrong_sightings():
     )
     wrong = seer % 23 == 5
     measured[wrong] += 6
-    sightings = jg.pose_point(pose[seer], point[seen], measured, noise=jg.Noise.sigma(0.1))
-    graph = jg.Graph([*problem.graph.factors, sightings], [pose[0]])
+    observations = jg.pose_point(pose[seer], point[seen], measured, noise=jg.Noise.sigma(0.1))
+    graph = jg.Graph([*problem.graph.factors, observations], [pose[0]])
     result = jg.solve_robust(graph, problem.values | {"point": np.zeros((20, 2))})
     np.testing.assert_array_equal(result.inliers[1], ~wrong)
 

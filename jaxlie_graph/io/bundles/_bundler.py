@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import as_float, to_jax
 from ...factors import BalIntrinsics, Camera, reprojection
 from ...graph import Values, Var
+from ...host import are_rotations
 from ...storage import stored_as
 from ...system import Graph
 from .._errors import FormatError, Limits, over_the_count
@@ -17,7 +18,6 @@ from .._fields import Fields, Records
 from .._kinds import POINT3, POSE3, unchanged_rows
 from .._lines import Lines, format_rows
 from .._problem import Problem, source_of
-from .._rigid import are_rotations
 from ._bal import bal_parts
 
 HEADER = re.compile(r"#[\s,;]*Bundle[\s,;]+file[\s,;]+v([\d.,]*\d)", re.I)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ... import factors as models
 from ...graph import Factor, Rows, Values, parts_of
-from .. import _rigid
+from ...host import compose_poses, inverse_poses
 from .._errors import FormatError
 from .._kinds import POINT3, POSE3
 from .._problem import Problem
 from ._model import LENSES, NO_POINT, Camera, Image, Model, Points
-from ._tracks import Sightings, with_sightings
+from ._tracks import ObservationRows, with_observations
 
 # BAL's camera looks along −z with y up, and COLMAP's along +z with y down.
 _HALF_TURN_ABOUT_X = np.array([[0.0, 0, 0, 1, 0, 0, 0]])
@@ -62,7 +62,9 @@ def _camera(id_: int, model: Any, reach: np.ndarray) -> Camera:
     return Camera(id_, name, width, height, np.array(model[: lens.size]))
 
 
-def new_model(problem: Problem, values: Values, factors: list[Factor]) -> tuple[Model, Sightings]:
+def new_model(
+    problem: Problem, values: Values, factors: list[Factor]
+) -> tuple[Model, ObservationRows]:
     names = {tuple(v.name for v in factor.variables[:2]) for factor in factors}
     if len(names) != 1:
         raise FormatError("COLMAP holds reprojections of one variable of points into one of poses")
@@ -80,20 +82,20 @@ def new_model(problem: Problem, values: Values, factors: list[Factor]) -> tuple[
     pixels = pixels.astype(np.float64)
     reach = np.ceil(np.abs(pixels).max(axis=0))
     turned = np.array([isinstance(model, models.BalIntrinsics) for _, model in each])
-    poses[turned] = _rigid.compose(poses[turned], _HALF_TURN_ABOUT_X)
+    poses[turned] = compose_poses(poses[turned], _HALF_TURN_ABOUT_X)
     pixels[turned[image]] = pixels[turned[image]] * [1, -1] + reach
 
     distinct = {
         key: _camera(k, model, reach) for k, (key, model) in enumerate(dict(each).items(), 1)
     }
-    nothing = Sightings.none()
+    nothing = ObservationRows.none()
     images = [
         Image(id_, pose, distinct[key].id, f"{id_}.jpg", nothing.pixels, nothing.point)
-        for id_, pose, (key, _) in zip(image_ids, _rigid.inverse(poses), each, strict=True)
+        for id_, pose, (key, _) in zip(image_ids, inverse_poses(poses), each, strict=True)
     ]
     positions, unset = POINT3.encode(values[point_name]), np.zeros(0, int)
     points = Points(point_ids, positions, np.zeros(positions.shape, np.uint8), unset, unset, unset)
-    sightings = Sightings(image, point_ids[point], pixels)
-    return with_sightings(
-        Model(list(distinct.values()), images, points, [], []), sightings
-    ), sightings
+    observations = ObservationRows(image, point_ids[point], pixels)
+    return with_observations(
+        Model(list(distinct.values()), images, points, [], []), observations
+    ), observations

@@ -11,9 +11,9 @@ from ...arrays import as_float, to_jax
 from ...factors import Calibration, reprojection
 from ...graph import Rows, Values, Var
 from ...groups import SE3
+from ...host import apply_poses, compose_poses, inverse_poses
 from ...storage import stored_as
 from ...system import Graph
-from .. import _rigid
 from .._errors import Place
 from .._kinds import POINT3, POSE3
 from .._lines import LARGEST
@@ -39,7 +39,7 @@ class ColmapSource:
     keypoints: list[np.ndarray]  # for each factor, the place of each row among all `Keypoints`
 
 
-class Layout(NamedTuple):
+class RigLayout(NamedTuple):
     """Frames and sensors on rigs, both sorted by id, and each image's. Its sensor may be −1."""
 
     frames: list[Any]
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
     def image_poses(self, frames: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         poses, mounted = frames[self.frame], self.sensor >= 0
-        poses[mounted] = _rigid.compose(sensors[self.sensor[mounted]], poses[mounted])
+        poses[mounted] = compose_poses(sensors[self.sensor[mounted]], poses[mounted])
         return poses
 
 
@@ -61,10 +61,10 @@ def _by_id(records: list[Any]) -> list[Any]:
     return sorted(records, key=lambda record: record.id)
 
 
-def layout_of(model: Model, place: Place) -> Layout:
+def layout_of(model: Model, place: Place) -> RigLayout:
     if not model.rigs and not model.frames:  # each image is a frame
         frames = _by_id(model.images)
-        return Layout(
+        return RigLayout(
             frames, [], find(ids_of(frames), ids_of(model.images)), np.full(len(frames), -1)
         )
     cameras = {
@@ -90,7 +90,7 @@ def layout_of(model: Model, place: Place) -> Layout:
             cause = f"image {image.id} needs the pose of camera {image.camera} on rig {rig}"
             raise place.error(None, f"{cause}, which the model's rigs lack")
         rows.append((frame_of[image.id], row[sensor.id] if k else -1))
-    return Layout(frames, sensors, *np.array(rows, np.int64).reshape(-1, 2).T)
+    return RigLayout(frames, sensors, *np.array(rows, np.int64).reshape(-1, 2).T)
 
 
 def images_of(problem: Problem) -> tuple[np.ndarray, list[str], SE3]:
@@ -99,7 +99,7 @@ def images_of(problem: Problem) -> tuple[np.ndarray, list[str], SE3]:
     layout, order = layout_of(model, Place("")), np.argsort(ids_of(model.images))
     poses = layout.image_poses(pose_table(layout.frames), pose_table(layout.sensors))[order]
     names = [model.images[k].name for k in order]
-    return ids_of(model.images)[order], names, POSE3.decode(_rigid.inverse(poses))
+    return ids_of(model.images)[order], names, POSE3.decode(inverse_poses(poses))
 
 
 def _require_distinct(ids: np.ndarray, what: str, place: Place) -> None:
@@ -160,7 +160,7 @@ def _observed(model: Model, keypoints: Keypoints, poses: np.ndarray, place: Plac
         )
     seen = np.flatnonzero((point >= 0) & known[keypoints.image])
     image, point = keypoints.image[seen], point[seen]
-    local = _rigid.apply(poses[image], points.positions[point])
+    local = apply_poses(poses[image], points.positions[point])
     ahead = _in_view(model.cameras, camera[image], local)
     if ahead.all():
         return seen
@@ -204,7 +204,7 @@ def read_colmap(model: Model, suffix: str, refine: Collection[str], place: Place
     place.doubt_float32(np.abs(frames[:, :3]).max())
 
     values = {
-        "pose": POSE3.decode(_rigid.inverse(frames)),
+        "pose": POSE3.decode(inverse_poses(frames)),
         "point": POINT3.decode(model.points.positions[order]),
     }
     ids = {"pose": ids_of(layout.frames), "point": model.points.ids[order]}
@@ -213,7 +213,7 @@ def read_colmap(model: Model, suffix: str, refine: Collection[str], place: Place
     fixed: list[Rows | Var] = [Var("pose")[frame.min()]] if len(seen) else []
     if layout.sensors:
         values["sensor"], ids["sensor"] = (
-            POSE3.decode(_rigid.inverse(sensors)),
+            POSE3.decode(inverse_poses(sensors)),
             ids_of(layout.sensors),
         )
         fixed += [] if "rig" in refine else [Var("sensor")]

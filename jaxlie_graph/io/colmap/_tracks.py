@@ -12,7 +12,7 @@ from .._errors import Place
 from ._model import NO_POINT, Keypoints, Model, Points, find
 
 
-class Sightings(NamedTuple):
+class ObservationRows(NamedTuple):
     """The rows of all factors, end to end."""
 
     image: np.ndarray  # as a place in the model's list
@@ -20,14 +20,14 @@ class Sightings(NamedTuple):
     pixels: np.ndarray
 
     @classmethod
-    def none(cls) -> "Sightings":
+    def none(cls) -> "Observations":
         return cls(np.zeros(0, int), np.zeros(0, np.uint64), np.zeros((0, 2)))
 
     def identities(self) -> Iterator[tuple[Any, ...]]:
         return zip(self.image.tolist(), self.point.tolist(), *self.pixels.T.tolist(), strict=True)
 
 
-def with_sightings(model: Model, new: Sightings) -> Model:
+def with_observations(model: Model, new: ObservationRows) -> Model:
     """The model with a keypoint added for each, and with the tracks that its keypoints imply."""
     counts = np.bincount(new.image, minlength=len(model.images))
     groups = np.split(np.argsort(new.image, kind="stable"), np.cumsum(counts)[:-1])
@@ -98,13 +98,15 @@ def reconciled(model: Model, keypoints: Keypoints, place: Place) -> Model:
         place.doubt(f"{missing:,} keypoints name points that the model lacks, and were left out")
     if not found and not missing:
         return model
-    return with_sightings(with_matches(model, points), Sightings.none())
+    return with_observations(with_matches(model, points), ObservationRows.none())
 
 
-def distances(graph: Graph, values: Values, sightings: Sightings, points: Points) -> np.ndarray:
+def distances(
+    graph: Graph, values: Values, observations: ObservationRows, points: Points
+) -> np.ndarray:
     """Each point's mean error in pixels, or −1, which COLMAP takes as unknown."""
-    squares = graph.squared_errors(values) if len(sightings.point) else []
+    squares = graph.squared_errors(values) if len(observations.point) else []
     lengths = np.sqrt(np.concatenate([np.zeros(0), *map(np.asarray, squares)]))
-    point, size = find(points.ids, sightings.point), len(points.ids)
+    point, size = find(points.ids, observations.point), len(points.ids)
     counts, totals = np.bincount(point, minlength=size), np.bincount(point, lengths, size)
     return np.where((counts > 0) & np.isfinite(totals), totals / np.maximum(counts, 1), -1.0)

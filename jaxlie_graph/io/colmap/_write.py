@@ -9,7 +9,7 @@ import numpy as np
 
 from ...factors import REPROJECTIONS, model_of
 from ...graph import Factor, Rows, Values, kind_of, parts_of
-from .. import _rigid
+from ...host import inverse_poses
 from .._errors import FormatError, Place
 from .._kinds import POINT3, POSE3, unchanged_rows
 from .._problem import Problem, source_of
@@ -18,7 +18,7 @@ from ._model import LENSES, NO_POINT, Camera, Keypoints, Model, Points, find, po
 from ._new import new_model
 from ._read import ColmapSource, cameras_by_variable, layout_of
 from ._rigs import with_sound_rigs
-from ._tracks import Sightings, distances, with_matches, with_sightings
+from ._tracks import ObservationRows, distances, with_matches, with_observations
 
 _WRITING = Place("the model to write")
 
@@ -56,7 +56,7 @@ def _poses(records: list[Any], name: str, values: Values, source: ColmapSource) 
         return exact
     now = POSE3.encode(values[name])
     same = unchanged_rows(now, POSE3.encode(source.values[name]))
-    return np.where(same[:, None], exact, _rigid.inverse(now))
+    return np.where(same[:, None], exact, inverse_poses(now))
 
 
 def _cameras(values: Values, source: ColmapSource) -> list[Camera]:
@@ -108,8 +108,10 @@ def _moved(values: Values, point_ids: np.ndarray, source: ColmapSource) -> Model
     return Model(_cameras(values, source), placed(model.images), points, rigs, placed(model.frames))
 
 
-def _sightings(factors: list[Factor], ids: dict[str, np.ndarray], model: Model) -> Sightings:
-    layout, found = layout_of(model, _WRITING), [Sightings.none()]
+def _observations(
+    factors: list[Factor], ids: dict[str, np.ndarray], model: Model
+) -> ObservationRows:
+    layout, found = layout_of(model, _WRITING), [ObservationRows.none()]
     cameras = np.array([image.camera for image in model.images], np.uint64)
     for factor in factors:
         parts = parts_of(factor)
@@ -123,13 +125,13 @@ def _sightings(factors: list[Factor], ids: dict[str, np.ndarray], model: Model) 
         if given or np.any(image < 0) or np.any(layout.sensor[image] != sensor):
             raise FormatError(f"factor {factor.name!r} has a row that fits no image of the model")
         pixels = np.asarray(parts.measured, np.float64)
-        found.append(Sightings(image, ids["point"][parts.target.index], pixels))
-    return Sightings(*map(np.concatenate, zip(*found, strict=True)))
+        found.append(ObservationRows(image, ids["point"][parts.target.index], pixels))
+    return ObservationRows(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _retracked(model: Model, now: Sightings, source: ColmapSource) -> Model:
+def _retracked(model: Model, now: ObservationRows, source: ColmapSource) -> Model:
     """Rows that are gone leave their keypoints unmatched, and new rows add keypoints."""
-    old = _sightings(list(source.graph.factors), source.ids, source.model)
+    old = _observations(list(source.graph.factors), source.ids, source.model)
     keypoints = np.concatenate([np.zeros(0, int), *source.keypoints])
     unused = collections.defaultdict(list)
     for key, keypoint in zip(old.identities(), keypoints.tolist(), strict=True):
@@ -142,8 +144,8 @@ def _retracked(model: Model, now: Sightings, source: ColmapSource) -> Model:
     points = Keypoints.of(model.images).points
     points[[keypoint for left in unused.values() for keypoint in left]] = NO_POINT
     points[find(model.points.ids, points) < 0] = NO_POINT
-    new = Sightings(*(column[is_new] for column in now))
-    return with_sightings(with_matches(model, points), new)
+    new = ObservationRows(*(column[is_new] for column in now))
+    return with_observations(with_matches(model, points), new)
 
 
 def write_colmap(problem: Problem, values: Values) -> Model:
@@ -153,7 +155,7 @@ def write_colmap(problem: Problem, values: Values) -> Model:
 def _updated(problem: Problem, values: Values) -> Model:
     factors, source = _require_writable(problem, values), source_of(problem)
     if not isinstance(source, ColmapSource):
-        model, sightings = new_model(problem, values, factors)
+        model, observations = new_model(problem, values, factors)
     else:
         ids = _ids(problem, source)
         as_read = problem.graph is source.graph and ids["point"] is source.ids["point"]
@@ -161,7 +163,7 @@ def _updated(problem: Problem, values: Values) -> Model:
         if as_read and all(np.array_equal(a, b) for a, b in pairs):
             return source.model
         model = _moved(values, ids["point"], source)
-        sightings = _sightings(factors, ids, model)
-        model = model if as_read else _retracked(model, sightings, source)
-    errors = distances(problem.graph, values, sightings, model.points)
+        observations = _observations(factors, ids, model)
+        model = model if as_read else _retracked(model, observations, source)
+    errors = distances(problem.graph, values, observations, model.points)
     return dataclasses.replace(model, points=dataclasses.replace(model.points, errors=errors))

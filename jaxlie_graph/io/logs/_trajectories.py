@@ -9,13 +9,13 @@ import numpy as np
 
 from ...graph import Values
 from ...groups import SE2, SE3, SE23, Sim3
+from ...host import are_rotations
 from ...storage import stored_as
 from ...system import Graph
 from .._errors import FormatError
 from .._kinds import POSE3, unchanged_rows
 from .._lines import NUMBER, Lines, format_rows
 from .._problem import Problem, source_of
-from .._rigid import are_rotations
 from ..tagged import RECORDS, TaggedSource
 from ._header import Columns, Content, Header, hints, how_to_say, named_table
 from ._names import POSITION, ROTATION

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import as_float
 from ...graph import Factor, Rows, Values, Var, label_components, nearest_noise, with_factors
-from ...starts import complete
+from ...initialization import complete
 from ...storage import stored_as
 from ...system import Graph
 from .._errors import Place

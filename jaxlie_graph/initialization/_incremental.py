@@ -112,7 +112,7 @@ def _carry(name: str, before: Any, values: Values, times: Any, labels: Any, end:
 def incremental(graph: Graph, start: Values, solver: Solver) -> Values:
     """`start` must be locally consistent, as chained odometry is."""
     timeline = Timeline.of(graph, start)
-    # Drift spoils a landmark's mean position, so begin from the sightings in its first stage.
+    # Drift spoils a landmark's mean position, so begin from the observations in its first stage.
     early = []
     for factor, time in zip(graph.factors, timeline.factor_times, strict=True):
         target = factor.variables[-1]

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import PyTree, cast, namespace
 from ..graph import (
     Factor,
-    Nodes,
+    Numbering,
     Role,
     Values,
     Whitener,
@@ -37,7 +37,7 @@ class Edges(NamedTuple):
 class Family:
     """Variables of one group, or vectors of one shape, as a single batch."""
 
-    nodes: Nodes
+    nodes: Numbering
     values: PyTree
     fixed: np.ndarray
     betweens: list[Edges]
@@ -72,7 +72,7 @@ def families(graph: Graph, used: Values) -> list[Family]:
 
 
 def _family(graph: Graph, members: Values) -> Family:
-    nodes, values = Nodes.of(members), join_batches(list(members.values()))
+    nodes, values = Numbering.of(members), join_batches(list(members.values()))
 
     def select(role: Role) -> list[Factor]:
         return [f for f in factors_in_role(graph, role) if f.variables[0].name in members]

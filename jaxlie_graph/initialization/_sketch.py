@@ -11,7 +11,7 @@ from ..arrays import PyTree, cast
 from ..factors import Camera
 from ..graph import (
     Factor,
-    Nodes,
+    Numbering,
     Role,
     Rows,
     Values,
@@ -22,11 +22,11 @@ from ..graph import (
     role_of,
 )
 from ..groups import LieGroup
+from ..host import Algebra, Matrices, algebra_of, along_paths, take_rows
 from ..system import Graph
-from ._host import Algebra, Matrices, algebra_of, along_paths, take_rows
 from ._tree import shortest_paths
 
-_PLACING_ROLES = Role.PRIOR, Role.BETWEEN, Role.POSITION, Role.SIGHTING
+_PLACING_ROLES = Role.PRIOR, Role.BETWEEN, Role.POSITION, Role.OBSERVATION
 
 
 def is_range(factor: Factor) -> bool:
@@ -73,7 +73,7 @@ class Sketch:
         known: dict[str, np.ndarray],
         as_they_stand: bool = False,
     ) -> None:
-        self.values, self.numbering = dict(values), Nodes.of(values)
+        self.values, self.numbering = dict(values), Numbering.of(values)
         self.dtype = jax.tree.leaves(values)[0].dtype
         self.factors = list(_touching_unknown(graph, known, self.dtype))
         tables = [self.numbering.table(factor).ravel() for factor in self.factors]

@@ -21,5 +21,5 @@ def least_depth(baseline: Any, reach: Any, dtype: Any) -> Any:
 
 
 def open_depth(baseline: Any, clearance: Any) -> Any:
-    """The depth to give a point whose sightings do not decide it."""
+    """The depth to give a point whose observations do not decide it."""
     return _WELL_AHEAD * (baseline + clearance).clip(min=1.0)

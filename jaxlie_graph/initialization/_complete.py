@@ -19,10 +19,10 @@ from ..graph import (
     role_of,
     with_factors,
 )
+from ..host import Matrices, Vectors, take_rows
 from ..system import Graph, bind
 from ._depth import least_depth, open_depth
 from ._edges import families
-from ._host import Matrices, Vectors, take_rows
 from ._inertial import dead_reckon, inertial_variables
 from ._inverse_depth import as_points
 from ._loci import Loci, fit_bodies, locate
@@ -90,7 +90,7 @@ def resect(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
 
 
 def _sees_kept_nodes(factor: Factor, keep: dict[str, np.ndarray]) -> bool:
-    if role_of(factor) is not Role.SIGHTING and not is_range(factor):
+    if role_of(factor) is not Role.OBSERVATION and not is_range(factor):
         return False
     observer, target = (keep[v.name][v.index] for v in factor.variables[:2])
     return bool((target & ~observer).any())

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..host import rotations_of, turning_velocities
 from ._depth import PARALLEL, least_depth, open_depth
 
 # Gauss-Newton from the nearest of the starting turns needs about half of these.
@@ -181,26 +182,11 @@ def triangulate(owner: np.ndarray, points: np.ndarray, rays: np.ndarray, dtype: 
 def _starting_turns(dimension: int) -> np.ndarray:
     """The identity first. No rotation is more than 23° from one in the plane, or 63° in space."""
     if dimension == 2:
-        return _rotations(np.arange(8)[:, None] * np.pi / 4)
+        return rotations_of(np.arange(8)[:, None] * np.pi / 4)
     orders = itertools.permutations(np.eye(3))
     signs = list(itertools.product([1, -1], repeat=3))
     of_a_cube = np.array([np.array(rows) * sign for rows in orders for sign in signs])
     return of_a_cube[np.linalg.det(of_a_cube) > 0]
-
-
-def _velocities(points: np.ndarray) -> np.ndarray:
-    """Of points (rows, d) under a unit turn about each axis, (rows, d, axes)."""
-    if points.shape[1] == 2:
-        return (points[:, ::-1] * [-1, 1])[:, :, None]
-    return np.cross(np.eye(3), points[:, None]).mT
-
-
-def _rotations(angles: np.ndarray) -> np.ndarray:
-    """From rotation vectors, (rows, 1) or (rows, 3)."""
-    identity = np.eye(2 if angles.shape[1] == 1 else 3)
-    skew = np.einsum("jik,nk->nij", _velocities(identity), angles)
-    turns = _length(angles)[:, None, None] / np.pi
-    return identity + np.sinc(turns) * skew + 0.5 * np.sinc(turns / 2) ** 2 * skew @ skew
 
 
 def _step(loci: Loci, shifts: np.ndarray, scales: _Scales, damping: np.ndarray) -> np.ndarray:
@@ -211,9 +197,11 @@ def _step(loci: Loci, shifts: np.ndarray, scales: _Scales, damping: np.ndarray) 
     distance = np.maximum(_length(gap), scales.clearance[loci.owner])[:, None, None]
     slope = np.where(loci.is_sphere[:, None, None], radial, identity)
     slope = np.where(loci.is_ray[:, None, None], size * (identity - radial) / distance, slope)
-    swing = size * _velocities(loci.direction * loci.turns[:, None])
+    swing = size * turning_velocities(loci.direction * loci.turns[:, None])
     # A turn is measured by the arc that it sweeps, so that one damping suits both parts.
-    jacobian = np.concatenate([slope, (slope @ _velocities(loci.inner) - swing) / size], axis=2)
+    jacobian = np.concatenate(
+        [slope, (slope @ turning_velocities(loci.inner) - swing) / size], axis=2
+    )
     normal = loci.total(jacobian.mT @ jacobian)
     weight = damping * (1.0 + np.trace(normal, axis1=1, axis2=2))
     normal += weight[:, None, None] * np.eye(normal.shape[1])
@@ -235,7 +223,7 @@ def _fit_some(loci: Loci, hints: np.ndarray, dtype: Any) -> tuple[np.ndarray, np
         if misfit.max() <= _EQUAL_MISFIT:
             break
         step = _step(loci.turned(rotations), shifts, scales, damping)
-        turned, shifted = _rotations(step[:, d:]) @ rotations, shifts + step[:, :d]
+        turned, shifted = rotations_of(step[:, d:]) @ rotations, shifts + step[:, :d]
         tried = _misfit(loci.turned(turned), shifted, scales)
         better = tried < misfit
         rotations[better], shifts[better] = turned[better], shifted[better]

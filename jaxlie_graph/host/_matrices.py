@@ -1,4 +1,4 @@
-"""Group arithmetic in NumPy and float64, for work whose sizes change from call to call."""
+"""Any group as its matrices, and arrays as a group under addition."""
 
 import dataclasses
 import functools

@@ -46,18 +46,18 @@ def _parts_at(factor: Factor, values: Values) -> SimpleNamespace:
 
 
 def _line_of(factor: Factor, values: Values) -> Any:
-    """The `Line` of a sighting or of a prior on points; None if the sensor is a user's own."""
+    """The `Line` of an observation or of a prior on points; None if the sensor is a user's own."""
     kind, parts = kind_of(factor), _parts_at(factor, values)
     return kind.locate(parts) if kind and kind.locate else Line(parts.measured)
 
 
-def sightings_of(graph: Graph, values: Values, name: str) -> list[Factor]:
+def observations_of(graph: Graph, values: Values, name: str) -> list[Factor]:
     """The factors that say where the points `name` are."""
     if isinstance(values[name], LieGroup) or not hasattr(values[name], "ndim"):
         return []
     found = [
         factor
-        for factor in factors_in_role(graph, Role.SIGHTING)
+        for factor in factors_in_role(graph, Role.OBSERVATION)
         if _target(factor).name == name and _shape_of_line(factor, values) is not None
     ]
     priors = [f for f in factors_in_role(graph, Role.PRIOR) if _target(f).name == name]
@@ -70,7 +70,7 @@ def _shape_of_line(factor: Factor, values: Values) -> Line | None:
 
 def _target(factor: Factor) -> Rows:
     parts = parts_of(factor)
-    return parts.target if role_of(factor) is Role.SIGHTING else parts.variable
+    return parts.target if role_of(factor) is Role.OBSERVATION else parts.variable
 
 
 @reusable_jit(static=1)
@@ -99,7 +99,7 @@ def _intersect(name: str, factors: list[Factor], values: Values, keep: np.ndarra
     clearance = least_depth(baseline, _length(centre), given.dtype)
 
     def is_in_view(points: Array) -> Array:
-        """Clear of every sensor, and ahead of most: a wrong sighting may point anywhere."""
+        """Clear of every sensor, and ahead of most: a wrong observation may point anywhere."""
         gap = points[owner] - anchor
         on_top = is_ray & (_length(gap) <= clearance[owner])
         behind = is_ray & (jnp.sum(gap * line, axis=1) <= 0)
@@ -112,7 +112,7 @@ def _intersect(name: str, factors: list[Factor], values: Values, keep: np.ndarra
     normal = jnp.where(lines_meet[:, None, None], normal, identity)
     meeting = centre + jnp.linalg.solve(normal, pull[..., None])[..., 0]
 
-    # Where the sightings leave the depth open, the given value's is as good as any.
+    # Where the observations leave the depth open, the given value's is as good as any.
     depth = jnp.fmax(_length(given - centre), open_depth(baseline, clearance))[:, None]
     ahead = centre + depth * mean(line)
     last = jax.ops.segment_max(jnp.where(counts, jnp.arange(len(owner)), 0), owner, len(given))
@@ -129,13 +129,13 @@ def _length(vectors: Array) -> Array:
 
 
 def place_points(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
-    """Each point not kept moves to where its sightings best agree.
+    """Each point not kept moves to where its observations best agree.
 
     If its rays do not meet in front of their sensors, it goes out along them.
     """
     placed = dict(values)
     for name in values:
-        factors = sightings_of(graph, values, name)
+        factors = observations_of(graph, values, name)
         if factors and not keep[name].all():
             placed[name] = _intersect(name, factors, values, keep[name])
     return placed

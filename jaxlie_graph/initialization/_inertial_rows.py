@@ -16,7 +16,7 @@ from ..arrays import matmul
 from ..factors import BODY_VELOCITY, POSE_POINT, WORLD_VELOCITY
 from ..graph import (
     Factor,
-    Nodes,
+    Numbering,
     Role,
     Rows,
     Values,
@@ -59,7 +59,7 @@ def lifted(states: SE23) -> Array:
     return states.as_matrix()[..., :3, :].mT
 
 
-def relaxable(graph: Graph, factor: Factor, values: Values, nodes: Nodes) -> Relaxable | None:
+def relaxable(graph: Graph, factor: Factor, values: Values, nodes: Numbering) -> Relaxable | None:
     """The rows of the factor that are linear in the states, if any are."""
     kind = kind_of(factor)
     if not len(factor) or kind is None or factor.variables[0].name not in nodes.spans:

@@ -9,7 +9,7 @@ from ..solver import Progress, Solution, Solver, checked_solver, solve
 from ..system import Graph
 from ._chordal import CHORDAL_GROUPS
 from ._initialize import Method, initialize
-from ._points import sightings_of
+from ._points import observations_of
 
 
 def solve_from_best_start(
@@ -43,7 +43,7 @@ def _methods_for(graph: Graph, values: Values, solver: Solver) -> list[Method]:
     # What is too large to factor cannot be relaxed either.
     direct = isinstance(solver.linear_solver, SparseCholesky)
     methods: list[Method] = ["chordal" if relaxed and direct else "tree"]
-    if posed and any(sightings_of(graph, values, name) for name in values):
+    if posed and any(observations_of(graph, values, name) for name in values):
         methods.append("incremental")
     return methods
 

@@ -31,7 +31,7 @@ def initialize(
     """Values from the measurements alone. It works under `jit` and `vmap`.
 
     Poses and vectors follow from `between` and `prior` factors, then landmarks from their
-    sightings; one whose rays leave its depth open goes out along them, clear of the sensors.
+    observations; one whose rays leave its depth open goes out along them, clear of the sensors.
     Fixed variables keep their values, as do those that none of these factors reach.
     A component with no fixed variable or prior is laid onto its position priors and fixed
     landmarks, or failing those, keeps its first pose. Outside a JAX transform, bearings, pixels

@@ -2,7 +2,6 @@
 
 from ._best import solve_from_best_start
 from ._complete import complete
-from ._host import Algebra, algebra_of, along_paths, take_rows
 from ._initialize import METHODS, initialize
 from ._loci import triangulate
 from ._points import place_points
@@ -10,15 +9,11 @@ from ._tree import Forest, shortest_paths
 
 __all__ = [
     "METHODS",
-    "Algebra",
     "Forest",
-    "algebra_of",
-    "along_paths",
     "complete",
     "initialize",
     "place_points",
     "shortest_paths",
     "solve_from_best_start",
-    "take_rows",
     "triangulate",
 ]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph import label_components
-from ..starts import Algebra, shortest_paths, take_rows
+from ..host import Algebra, take_rows
+from ..initialization import shortest_paths
 from ._cycles import Closures, Place, agreement, compose, end_to_end, frames, inverse
 from ._links import Link
 
@@ -70,10 +71,10 @@ class _Judge:
         relative = compose(
             algebra, take_rows(inverse(algebra, placed), first), take_rows(placed, second)
         )
-        chi_squared, vagueness = agreement(algebra, self.centres, relative)
+        chi_squared, log_innovation_variance = agreement(algebra, self.centres, relative)
         closing = chi_squared < self.gate
         closing[forest] = False
-        strain = np.sum((chi_squared + relative.draws.shape[1] * vagueness)[closing])
+        strain = np.sum((chi_squared + relative.draws.shape[1] * log_innovation_variance)[closing])
         agreeing = closing | np.isin(np.arange(len(closing)), forest)
         crosses = beyond[:, first] != beyond[:, second]
         return _Verdict(forest, agreeing, crosses, self.sizes[agreeing].sum(), strain)

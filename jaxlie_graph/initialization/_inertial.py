@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..arrays import cast, is_staging, is_traced, matmul, to_jax
 from ..graph import (
     Factor,
-    Nodes,
+    Numbering,
     Role,
     Values,
     Var,
@@ -31,7 +31,7 @@ from ..graph import (
     with_factors,
 )
 from ..groups import SE3, SE23, nearest_rotation
-from ..imu import IMU_KINDS, advance, retreat
+from ..imu import IMU_KINDS, advance, advance_back
 from ..solver import LevenbergMarquardt, Solver, solve
 from ..system import Graph
 from ._edges import join_batches, where_rows
@@ -49,7 +49,7 @@ _HINT = 0.3  # the weight of a given rotation, likewise
 _TRACE = 1e-5  # of the given rotation, which settles what the relaxed one leaves open
 _LINEAR_STEPS = 10  # damped ones, since some entries may be left open
 
-_forwards, _backwards = jax.jit(advance), jax.jit(retreat)
+_forwards, _backwards = jax.jit(advance), jax.jit(advance_back)
 
 
 def inertial_variables(graph: Graph, values: Values) -> list[str]:
@@ -91,7 +91,7 @@ class _Anchors(NamedTuple):
     share: Any  # one over the size of its component
 
     @classmethod
-    def of(cls, graph: Graph, nodes: Nodes, tables: list[np.ndarray]) -> "_Anchors":
+    def of(cls, graph: Graph, nodes: Numbering, tables: list[np.ndarray]) -> "_Anchors":
         """`tables` holds the counted rows of the factors that join states or that place them."""
         pairs = np.concatenate([np.zeros((0, 2), int), *(t for t in tables if t.shape[1] == 2)])
         label, fixed = label_components(nodes.count, *pairs.T), nodes.fixed(graph)
@@ -169,7 +169,7 @@ def inertial_start(graph: Graph, values: Values, solver: Solver) -> Values:
     names = inertial_variables(graph, values)
     if not names:
         return values
-    nodes = Nodes.of({name: values[name] for name in names})
+    nodes = Numbering.of({name: values[name] for name in names})
     states = join_batches([values[name] for name in names])
     usable = [found for f in graph.factors if (found := relaxable(graph, f, values, nodes))]
     linking = [u.nodes[counted_rows(u.factor)] for u in usable if u.places_or_joins]
@@ -224,7 +224,7 @@ def dead_reckon(
     names = inertial_variables(graph, values)
     priors = Sketch(with_factors(graph, factors_in_role(graph, Role.PRIOR)), values, known)
     values = values | {name: x for name, x in priors.result().items() if name in names}
-    nodes = Nodes.of({name: values[name] for name in names})
+    nodes = Numbering.of({name: values[name] for name in names})
     reached = np.concatenate([known[name] for name in names])
     for name in names:
         reached[nodes.spans[name].start + priors.rows.get(name, np.zeros(0, int))] = True

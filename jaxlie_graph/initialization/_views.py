@@ -1,4 +1,4 @@
-"""Sightings, ranges and position priors in one form, whatever their sensor."""
+"""Observations, ranges and position priors in one form, whatever their sensor."""
 
 import functools
 from types import SimpleNamespace
@@ -8,8 +8,8 @@ import numpy as np
 
 from ..factors import Camera
 from ..graph import Factor, FactorKind, Line, Role, Rows, kind_of, parts_of
+from ..host import Matrices, algebra_of, in_batches, take_rows
 from ..reuse import reusable_jit
-from ._host import Matrices, algebra_of, in_batches, take_rows
 from ._sketch import Sketch, is_range
 
 WORLD = -1  # in place of a node: the frame of the world, which is always placed
@@ -44,7 +44,7 @@ def _views(sketch: Sketch, factor: Factor) -> Views | None:
         antenna = _sensor_position(parts.offset, no_direction)
         return Views(np.full(len(nodes), WORLD), nodes, position, no_direction, no_radius, antenna)
 
-    if kind.role is not Role.SIGHTING and not is_range(factor):
+    if kind.role is not Role.OBSERVATION and not is_range(factor):
         return None
     algebra = sketch.algebra_of(parts.observer.name)
     if not isinstance(algebra, Matrices) or sketch.algebra_of(parts.target.name) is None:

@@ -6,7 +6,7 @@ import pytest
 from helpers import close, compilations, ring, sample
 
 import jaxlie_graph as jg
-from jaxlie_graph.starts import complete, solve_from_best_start
+from jaxlie_graph.initialization import complete, solve_from_best_start
 
 pose, point = jg.Var("pose"), jg.Var("point")
 PINHOLE = jg.Pinhole(500.0, 480.0, 320.0, 240.0)
@@ -30,7 +30,7 @@ def reading(sensor, local):
     return readings[SENSORS.index(sensor)]
 
 
-def sightings(sensor, poses, points, i, j, offset=None, target=point):
+def observations(sensor, poses, points, i, j, offset=None, target=point):
     frames = matrices(poses)[i] if offset is None else matrices(poses)[i] @ matrices(offset)
     measured = reading(sensor, in_frames(frames, points[j]))
     return getattr(jg, sensor)(pose[i], target[j], measured, offset=offset)
@@ -54,7 +54,7 @@ EVERY_PAIR = np.divmod(np.arange(64), 8)
 class TestEverySensor:
     def test_points_from_known_poses(self, group, sensor):
         poses, points = world(group)
-        graph = jg.Graph([sightings(sensor, poses, points, *EVERY_PAIR, sample(group, 8, 3)[0])])
+        graph = jg.Graph([observations(sensor, poses, points, *EVERY_PAIR, sample(group, 8, 3)[0])])
         found = complete(graph, {"pose": poses, "point": 0 * points}, flags(ALL, []))
         close(found["point"], points, atol=1e-7)
         np.testing.assert_array_equal(found["pose"].parameters(), poses.parameters())
@@ -62,14 +62,14 @@ class TestEverySensor:
     def test_poses_from_known_points(self, group, sensor):
         for seed in range(3):
             poses, points = world(group, seed)
-            graph = jg.Graph([sightings(sensor, poses, points, *EVERY_PAIR)])
+            graph = jg.Graph([observations(sensor, poses, points, *EVERY_PAIR)])
             found = complete(graph, {"pose": group.identity(8), "point": points}, flags([], ALL))
             d = group.space_dim
             told = np.s_[:, :d, d] if sensor == "range_factor" else np.s_[:]
             close(matrices(found["pose"])[told], matrices(poses)[told], atol=1e-5)
 
     @pytest.mark.parametrize("unknown", ["point", "seen pose", "observer"])
-    def test_a_single_sighting_is_met_and_is_not_singular(self, group, sensor, unknown):
+    def test_a_single_observation_is_met_and_is_not_singular(self, group, sensor, unknown):
         """Everything starts at the origin, which for a bearing or a range is the singularity."""
         d, i, j = group.space_dim, np.array([0]), np.array([1])
         measured = reading(sensor, np.array([[-3.0, 2.0, 1.0][:d]]))
@@ -121,7 +121,7 @@ def test_a_loose_chain_is_laid_onto_its_position_priors_and_then_places_its_land
     factors = [
         jg.between(pose[:7], pose[1:8], poses[:7].between(poses[1:])),
         jg.position_prior(pose[[0, 3, 7]], fixes, offset=antenna),
-        sightings("bearing", poses, points, *EVERY_PAIR),
+        observations("bearing", poses, points, *EVERY_PAIR),
     ]
     blank = {"pose": group.identity(8), "point": 0 * points}
     found = complete(jg.Graph(factors), blank, flags([], []))
@@ -132,7 +132,7 @@ def test_a_loose_chain_is_laid_onto_its_position_priors_and_then_places_its_land
 def test_poses_and_points_place_each_other_with_no_odometry():
     poses, points = world(jg.SE2)
     i = np.repeat(ALL[:6], 3)
-    graph = jg.Graph([sightings("bearing_range", poses, points, i, i + np.tile([0, 1, 2], 6))])
+    graph = jg.Graph([observations("bearing_range", poses, points, i, i + np.tile([0, 1, 2], 6))])
     start = {"pose": poses[np.zeros(8, int)], "point": 0 * points}
     close(complete(graph, start, flags([], []))["point"], points, atol=1e-6)
 

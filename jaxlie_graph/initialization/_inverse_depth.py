@@ -18,9 +18,9 @@ from ..graph import (
     parts_of,
     with_factors,
 )
+from ..host import in_batches
 from ..system import Graph
 from ._edges import where_rows
-from ._host import in_batches
 
 # A point at infinity, or beyond it, stands in as one at the inverse of this.
 _LEAST_INVERSE_DEPTH = 1e-6
