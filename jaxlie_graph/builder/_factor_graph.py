@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import starts
+from .. import initialization
 from ..arrays import PyTree
 from ..factors import Camera, InverseDepth
 from ..graph import Var, label_components, with_constraints
@@ -188,7 +188,7 @@ class FactorGraph(AddsFactors):
         """Set the free states from the measurements alone; see `jg.initialize`."""
         part = Part.of(self._store)
         graph = with_constraints(part.graph(self._nodes.fixed, padded=True), ())
-        _estimation.keep_all(part, starts.initialize(graph, part.values(), method))
+        _estimation.keep_all(part, initialization.initialize(graph, part.values(), method))
 
     def optimize(self, solver: Solver | None = None) -> OptimizationResult:
         """Solve the whole graph from its states, and keep the result if it is usable.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import starts
+from .. import initialization
 from ..store import FactorTable
 from ._problems import Part
 from ._store import Store
@@ -28,7 +28,7 @@ class Waiting(NamedTuple):
         return cls(ids, slots, nodes.numbers.take(slots, axis=0))
 
     def initialize(self, store: Store, jointly: bool = False) -> None:
-        """By `initialization.complete`; unless `jointly`, the plainest cases go by its short cuts."""
+        """By `initialization.complete`; unless `jointly`, the plainest cases take short cuts."""
         if not (left := self.slots):
             return
         initializer, jointly = store.initializer(), jointly or len(left) > _MANY
@@ -56,7 +56,7 @@ def _completed(store: Store, factor_ids: list[int], unknown: set[int]) -> tuple[
     neighbours = store.nodes.ids[list(store.factors.slots_of(factor_ids))].tolist()
     part = Part.of(store, unknown.union(neighbours))
     known = {name: ~chosen for name, chosen in part.among(unknown).items()}
-    return part, starts.complete(part.graph(set(), factor_ids), part.values(), known)
+    return part, initialization.complete(part.graph(set(), factor_ids), part.values(), known)
 
 
 def precompile(store: Store, table: FactorTable) -> None:

@@ -1,4 +1,4 @@
-"""The cases of `initialization.complete` that a live run meets at every step, without its fixed cost.
+"""The cases of `initialization.complete` that every live step meets, without its fixed cost.
 
 They are a node that one measurement leads to, and a point whose observers all have states. What is
 left needs a joint fit, and is `complete`'s. The work does not grow with the graph.

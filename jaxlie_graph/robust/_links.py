@@ -50,7 +50,7 @@ def links_of(algebra: Algebra, closures: Closures, gate: float) -> list[Link]:
 def _in_pairs(
     algebra: Algebra, closures: Closures, groups: list[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """For each group, χ² and log_innovation_variance of the cycle through each two, as symmetric matrices."""
+    """For each group, χ² and log variance of the cycle through each two, as matrices."""
     uppers = [np.triu_indices(len(members), 1) for members in groups]
     pairs = np.hstack([members[np.array(ij)] for members, ij in zip(groups, uppers, strict=True)])
     claims, found = frames(algebra, closures), np.zeros(pairs.shape)

@@ -36,7 +36,7 @@ def screen_observations(
 def _with_loss(
     trial: Trial, loss: type[DCS | Huber], inside: np.ndarray, observations: np.ndarray
 ) -> Graph:
-    """The rows inside, and the observations under a loss that bends at a sound row's median error."""
+    """The rows inside, and the observations under a loss whose scale is a sound row's median."""
     scales = trial.split(np.where(observations, np.sqrt(trial.median), _NO_LOSS))
     pairs = zip(trial.masked(inside | observations).factors, scales, strict=True)
     return with_factors(trial.graph, [f.replace(loss=loss(s)) if len(f) else f for f, s in pairs])

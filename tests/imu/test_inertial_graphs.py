@@ -10,7 +10,7 @@ import pytest
 from helpers import close, lm, sample
 
 import jaxlie_graph as jg
-from jaxlie_graph import imu, starts
+from jaxlie_graph import imu, initialization
 
 x, b, g, point, pose = map(jg.Var, ["x", "b", "g", "point", "pose"])
 NOISE = imu.Densities(2e-3, 1.7e-4, 3e-3, 2e-5)
@@ -150,7 +150,7 @@ def test_new_states_are_dead_reckoned_both_ways():
     motion, truth = flown()
     known = {"x": np.arange(41) == 20, "b": np.arange(41) == 0}
     blank = {"x": jg.SE23.identity(41).at[20].set(truth[20]), "b": np.zeros((41, 6))}
-    close(truth.local(starts.complete(chain(motion), blank, known)["x"]), 0, atol=1e-4)
+    close(truth.local(initialization.complete(chain(motion), blank, known)["x"]), 0, atol=1e-4)
 
 
 @pytest.mark.slow

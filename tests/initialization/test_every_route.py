@@ -12,7 +12,7 @@ import pytest
 from helpers import close, sample
 
 import jaxlie_graph as jg
-from jaxlie_graph import starts
+from jaxlie_graph import initialization
 
 LENS = jg.Pinhole(700.0, 710.0, 320.0, 240.0)
 BASELINE = 0.5
@@ -199,7 +199,7 @@ def by_initialize(graph):
 def as_the_readers_do(graph):
     problem = graph.to_problem()
     known = {name: ids != NEW for name, ids in problem.ids.items()}
-    return float(problem.graph.cost(starts.complete(problem.graph, problem.values, known)))
+    return float(problem.graph.cost(initialization.complete(problem.graph, problem.values, known)))
 
 
 def marked(case):

@@ -20,7 +20,7 @@ class ObservationRows(NamedTuple):
     pixels: np.ndarray
 
     @classmethod
-    def none(cls) -> "Observations":
+    def none(cls) -> "ObservationRows":
         return cls(np.zeros(0, int), np.zeros(0, np.uint64), np.zeros((0, 2)))
 
     def identities(self) -> Iterator[tuple[Any, ...]]:
