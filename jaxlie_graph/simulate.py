@@ -30,7 +30,7 @@ __all__ = [
 
 
 class Simulation(NamedTuple):
-    """A problem, whose values are a noisy start, and the values that generated it."""
+    """A problem, whose values are a noisy initial guess, and the values that generated it."""
 
     problem: Problem
     truth: Values

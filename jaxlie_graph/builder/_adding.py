@@ -263,8 +263,8 @@ class AddsFactors:
         """Any ready factor: `constructor(*variables, *data, **options)`, with ids (N, k) or (k,).
 
         `like` has a state for each column of ids, which gives new nodes their type, and their
-        start if no measurement places them. It may be left out if each column has an existing
-        node; `ids` of shape (k,) are then one row.
+        initial guess if no measurement gives one. It may be left out if each column has an
+        existing node; `ids` of shape (k,) are then one row.
         """
         table, types = self._table_and_types(ids, like)
         options = with_noise(information, options)

@@ -50,7 +50,7 @@ def _summary(store: Store, outcome: Minimized, began: float) -> OptimizationResu
 
 
 def keep_all(part: Part, values: dict[str, object]) -> None:
-    """New states for every node. One with no factor yet still waits to be placed."""
+    """New states for every node. One with no factor yet still waits to be initialised."""
     store = part.store
     waiting = store.nodes.unplaced - store.touched()
     store.engine = None

@@ -31,7 +31,7 @@ _THRESHOLD = 0.1  # as in iSAM2: a turn of 0.1 rad is linear to half a percent
 
 @locked
 class FactorGraph(AddsFactors):
-    """Add factors by node id; an unknown id creates a node, which its measurements then place.
+    """Add factors by node id; an unknown id creates a node, initialised from its measurements.
 
     Each `add_` method takes ids (N, k) and N measurements, or one row of each with no leading axis.
     `information` is one (d, d) matrix or N of them. Other keywords, such as `noise`, `loss` and
@@ -193,7 +193,7 @@ class FactorGraph(AddsFactors):
     def optimize(self, solver: Solver | None = None) -> OptimizationResult:
         """Solve the whole graph from its states, and keep the result if it is usable.
 
-        Free nodes that were never given a state are first placed from their measurements.
+        Free nodes that were never given a state are first initialised from their measurements.
         """
         return _estimation.optimize(self._store, solver)
 
@@ -259,7 +259,9 @@ class FactorGraph(AddsFactors):
 
         part, asked, truth = Part.of(self._store), options.get("covariances"), options.get("truth")
         if isinstance(asked, bool):
-            drawn = [name for kind, name in part.names.items() if asked and _has_place(kind.blank)]
+            drawn = [
+                name for kind, name in part.names.items() if asked and _has_position(kind.blank)
+            ]
             options["covariances"] = {
                 name: _uncertainty.of_the_whole(part, Var(name)) for name in drawn
             }
@@ -290,6 +292,6 @@ class FactorGraph(AddsFactors):
         )
 
 
-def _has_place(state: PyTree) -> bool:
+def _has_position(state: PyTree) -> bool:
     is_point = isinstance(state, np.ndarray) and state.shape in ((2,), (3,))
     return is_point or isinstance(state, SE2 | SE3 | Sim3 | Camera | InverseDepth)

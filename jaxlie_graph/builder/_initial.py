@@ -9,7 +9,7 @@ from ..store import FactorTable
 from ._problems import Part
 from ._store import Store
 
-# So many nodes are placed sooner all together than one by one.
+# So many nodes are initialised sooner all together than one by one.
 _MANY = 256
 
 
@@ -51,7 +51,7 @@ class Waiting(NamedTuple):
 
 
 def _completed(store: Store, factor_ids: list[int], unknown: set[int]) -> tuple[Part, dict]:
-    """The nodes of these factors, and their values with the unknown ones placed."""
+    """The nodes of these factors, and their values with the unknown ones initialised."""
     factor_ids = [id_ for id_ in factor_ids if id_ not in store.factors.beliefs]
     neighbours = store.nodes.ids[list(store.factors.slots_of(factor_ids))].tolist()
     part = Part.of(store, unknown.union(neighbours))

@@ -119,7 +119,7 @@ def _violated(graph: Graph, values: Values) -> tuple[list[RowError], int]:
 
 
 def diagnose(graph: Graph, values: Values, *, largest: int = 5) -> Diagnosis:
-    """Examine a graph at these values, which may be a start or a solution. Not under `jit`."""
+    """Examine a graph at these values, an initial guess or a solution. Not under `jit`."""
     used, terms, _, _ = bind(with_factors(graph, all_rows(graph)), values)
     links = Connectivity.of(without_idle_rows(graph, values), values)
     touched = np.flatnonzero(links.touched)

@@ -103,7 +103,7 @@ def parser() -> argparse.ArgumentParser:
         "--init",
         choices=("auto", "file", *METHODS),
         default="auto",
-        help="the start (default: the best)",
+        help="the initial guess (default: the best)",
     )
     add("--robust", action="store_true", help="find and reject false loop closures")
     add("--drop-rejected", action="store_true", help="with --robust, leave them out of OUT")

@@ -13,7 +13,7 @@ from typing import Any
 from .. import linear, metrics, native, simulate, solver
 from ..checks import anchor
 from ..graph import with_factors
-from ..initialization import initialize, solve_from_best_start
+from ..initialization import initialize, solve_from_best_guess
 from ..io import TRAJECTORIES, Limits, Problem, output_format, read, render, replacing, write
 from ..robust import solve_robust
 from ..solver import Progress
@@ -114,7 +114,7 @@ def solve(arguments: Namespace) -> int:
             verdict = solve_robust(graph, values, chosen, progress=progress)
             solution, inliers, start = verdict.solution, verdict.inliers, "trusted edges"
         elif start == "auto":
-            solution, start = solve_from_best_start(graph, values, chosen, progress)
+            solution, start = solve_from_best_guess(graph, values, chosen, progress)
         else:
             solution = solver.solve(graph, values, chosen, progress=progress)
     facts = _report.solved(
@@ -170,7 +170,7 @@ def demo(arguments: Namespace) -> int:
     problem, truth = simulate.city(2000, sigmas=(0.03, 0.03, 0.015), seed=1)
     began = time.perf_counter()
     with _progress() as progress:
-        solution, start = solve_from_best_start(problem.graph, problem.values, progress=progress)
+        solution, start = solve_from_best_guess(problem.graph, problem.values, progress=progress)
     facts = _report.solved(
         problem, problem.graph, solution, None, start, "log", time.perf_counter() - began
     )

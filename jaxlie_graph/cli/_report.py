@@ -168,7 +168,7 @@ def solved(
         if start == "file"
         else f"{start}, at cost {float(solution.initial_cost):.9g}"
     )
-    lines += [line("start", start if inliers is not None else own)]
+    lines += [line("guess", start if inliers is not None else own)]
     lines += [dataclasses.replace(solution, initial_cost=np.float64(initial)).report()]  # type: ignore[arg-type]
     lines += [
         _convention(problem, error),

@@ -22,7 +22,7 @@ from ._common import (
 from ._inverse_depth import InverseDepth
 from ._reprojection import in_camera, perspective, through_pose
 
-# In pixels. Where noise has made a disparity zero or less, the point starts this far away.
+# In pixels. Where noise has made a disparity zero or less, a point is initialised this far away.
 _FAR_DISPARITY = 0.25
 
 

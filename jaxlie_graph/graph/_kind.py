@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FactorKind:
-    """One residual that ships. Declaring it makes it known to starts, rejection and pickles."""
+    """One residual that ships. Initialisation, rejection and pickles know it once declared."""
 
     name: str
     """Pickles hold this in place of the functions, so it never changes."""

@@ -12,26 +12,27 @@ from ._initialize import Method, initialize
 from ._points import observations_of
 
 
-def solve_from_best_start(
+def solve_from_best_guess(
     graph: Graph, values: Values, solver: Solver | None = None, progress: Progress | None = None
 ) -> tuple[Solution, str]:
-    """The solution, never dearer than `solve`'s from `values`, and the name of its start.
+    """The solution, never dearer than `solve`'s from `values`, and the name of its guess.
 
-    A start's cost does not tell which valley it lies in, so the given values always get a solve.
+    An initial guess's cost does not tell which local minimum it leads to, so the given values
+    always get a solve.
     """
     solver = checked_solver(solver)
     given = solve(graph, values, solver, progress=progress)
-    starts = {
+    guesses = {
         method: initialize(graph, values, method, solver=solver)
         for method in _methods_for(graph, values, solver)
     }
-    if not starts:
+    if not guesses:
         return given, "file"
-    # Costing a start compiles a program, which a single candidate can do without.
-    method, *others = starts
+    # Costing a guess compiles a program, which a single candidate can do without.
+    method, *others = guesses
     if others:
-        method = min(starts, key=lambda name: _comparable(graph.cost(starts[name])))
-    ours = solve(graph, starts[method], solver, progress=progress)
+        method = min(guesses, key=lambda name: _comparable(graph.cost(guesses[name])))
+    ours = solve(graph, guesses[method], solver, progress=progress)
     return (ours, method) if _comparable(ours.cost) < _comparable(given.cost) else (given, "file")
 
 

@@ -1,7 +1,7 @@
 """Values for the nodes that were given none, from the measurements and the nodes that were.
 
-Priors and `between` factors come first. What they leave loose is then placed in waves from what it
-sees and what sees it: all that is well determined, and only when nothing is, a guess.
+Priors and `between` factors come first. What they leave loose is then initialised in waves from
+what it sees and what sees it: all that is well determined, and only when nothing is, a guess.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ from ._edges import families
 from ._inertial import dead_reckon, inertial_variables
 from ._inverse_depth import as_points
 from ._loci import Loci, fit_bodies, locate
-from ._points import place_points
+from ._points import initialize_points
 from ._sketch import Layer, Sketch, is_range
 from ._tree import spanning_tree
 from ._views import WORLD, Views, views_of
@@ -39,12 +39,12 @@ _NUDGE = 0.001
 
 
 def complete(graph: Graph, values: Values, known: dict[str, np.ndarray]) -> Values:
-    """Place the rows that are neither known nor fixed, from the built-in factors on them.
+    """Initialise the rows that are neither known nor fixed, from the built-in factors on them.
 
     It works on the host, and only on the rows of factors that touch an unknown row, so calling it
     again on a larger graph compiles nothing. A row that no built-in factor reaches keeps its value,
     as does the first pose of a part that nothing ties to a known row. Under a JAX transform it only
-    chains `between` factors and places landmarks.
+    chains `between` factors and initialises landmarks.
 
     Args:
         graph: The problem.
@@ -55,8 +55,10 @@ def complete(graph: Graph, values: Values, known: dict[str, np.ndarray]) -> Valu
     settled = {name: _settled(graph, name, count_rows(x), known) for name, x in used.items()}
     if all(rows.all() for rows in settled.values()):
         return dict(values)
-    place = _complete_traced if is_traced((graph, used)) or is_staging() else _complete_on_host
-    return {**values, **to_jax(as_points(place, graph, used, settled))}
+    initializer = (
+        _complete_traced if is_traced((graph, used)) or is_staging() else _complete_on_host
+    )
+    return {**values, **to_jax(as_points(initializer, graph, used, settled))}
 
 
 def _complete_on_host(graph: Graph, values: Values, settled: dict[str, np.ndarray]) -> Values:
@@ -68,7 +70,7 @@ def _complete_on_host(graph: Graph, values: Values, settled: dict[str, np.ndarra
     sketch = Sketch(graph, values, settled)
     for views in views_of(sketch):
         scene = _Scene(sketch, views)
-        while scene.place_a_wave():
+        while scene.initialize_a_wave():
             pass
         scene.clear_the_sensors()
         scene.store()
@@ -97,7 +99,7 @@ def _sees_kept_nodes(factor: Factor, keep: dict[str, np.ndarray]) -> bool:
 
 
 def trilaterate(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
-    """Place the points that only ranges measure, from the other nodes as they stand."""
+    """Initialise the points that only ranges measure, from the other nodes as they stand."""
     ranges = list(filter(is_range, graph.factors))
     targets = {factor.variables[1].name for factor in ranges}
     known = {name: np.ones_like(rows) for name, rows in keep.items()}
@@ -121,7 +123,7 @@ def _complete_traced(graph: Graph, used: Values, settled: dict[str, np.ndarray])
     for family in families(graph, used):
         given = np.concatenate([settled[name] for name in family.nodes.spans])
         used = used | family.split(spanning_tree(family, given, odometry_first=True))
-    return place_points(graph, used, settled)
+    return initialize_points(graph, used, settled)
 
 
 def _scattered(nodes: np.ndarray, dimension: int) -> np.ndarray:
@@ -137,7 +139,10 @@ class _Scene:
         self.sketch, self.views = sketch, views
         self.dimension = d = views.point.shape[1]
         count = len(sketch.body) + 1
-        self.placed, self.body = np.append(sketch.placed, True), np.append(sketch.body, count - 1)
+        self.initialized, self.body = (
+            np.append(sketch.initialized, True),
+            np.append(sketch.body, count - 1),
+        )
         self.axes, self.position = np.tile(np.eye(d), (count, 1, 1)), np.zeros((count, d))
         self.is_pose = np.zeros(count, bool)
         self.layers = list(filter(self._is_here, sketch.layers.values()))
@@ -163,23 +168,26 @@ class _Scene:
             else:
                 layer.states = self.position[layer.nodes]
 
-    def place_a_wave(self) -> bool:
-        """False once there is nothing left to place."""
-        from_placed, of_placed = self.placed[self.views.observer], self.placed[self.views.target]
+    def initialize_a_wave(self) -> bool:
+        """False once there is nothing left to initialise."""
+        from_known, of_known = (
+            self.initialized[self.views.observer],
+            self.initialized[self.views.target],
+        )
         ends = self.body[self.views.observer], self.body[self.views.target]
-        if (from_placed & of_placed).all():
+        if (from_known & of_known).all():
             return False
-        loci = self._loci(take_rows(self.views, from_placed != of_placed))
+        loci = self._loci(take_rows(self.views, from_known != of_known))
         support = self._support(loci)
         chosen = support >= 1
         if not chosen.any():
-            loose = ~from_placed & ~of_placed
+            loose = ~from_known & ~of_known
             part = label_components(len(self.body), ends[0][loose], ends[1][loose])
             chosen = self._best_guesses(support, part)
-            # A part that nothing placed touches starts from its first observer, where that is.
+            # A part that touches no initialised node follows from its first observer, as it stands.
             adrift = np.unique(ends[0][loose & ~np.isin(part[ends[0]], part[chosen])])
             first = adrift[np.unique(part[adrift], return_index=True)[1]]
-            self.placed |= np.isin(self.body, first)
+            self.initialized |= np.isin(self.body, first)
         for turning in (False, True):
             rows = np.flatnonzero((chosen & (self.is_pose == turning))[loci.owner])
             if len(rows):
@@ -187,10 +195,10 @@ class _Scene:
         return True
 
     def resect(self) -> None:
-        """Place only the bodies of poses that what is placed determines."""
+        """Initialise only the bodies of poses that the initialised nodes determine."""
         views = self.views
         loci = self._loci(
-            take_rows(views, self.placed[views.observer] != self.placed[views.target])
+            take_rows(views, self.initialized[views.observer] != self.initialized[views.target])
         )
         # Ranges may never fix a turn, so it is enough that they fix a position.
         ranges = np.bincount(loci.owner, loci.is_sphere, len(self.body))
@@ -207,9 +215,9 @@ class _Scene:
         return point, direction, self.position[views.target] + seen
 
     def _loci(self, views: Views) -> Loci:
-        """What views with one placed end say of the body at the other."""
+        """What views with one initialised end say of the body at the other."""
         point, direction, seen = self._in_the_world(views)
-        looking = ~self.placed[views.observer]
+        looking = ~self.initialized[views.observer]
         return Loci(
             self.body[np.where(looking, views.observer, views.target)],
             np.where(looking[:, None], point, seen),
@@ -228,7 +236,7 @@ class _Scene:
         return np.bincount(loci.owner, worth, len(self.body)) / needed
 
     def _best_guesses(self, support: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """One body in each loose part, since placing it may determine the others."""
+        """One body in each loose part, since initialising it may determine the others."""
         bodies = np.flatnonzero(support)
         bodies = bodies[np.argsort(-support[bodies], kind="stable")]
         chosen = np.zeros(len(support), bool)
@@ -248,7 +256,7 @@ class _Scene:
         else:
             shifts = locate(loci, hints, dtype)
         self.position[nodes] += shifts[owner]
-        self.placed[nodes] = True
+        self.initialized[nodes] = True
 
     def clear_the_sensors(self) -> None:
         """Part a new node from a sensor that it is on, as after odometry that stood still.

@@ -1,4 +1,4 @@
-"""How far from its sensors a landmark starts. These take NumPy's arrays or JAX's."""
+"""How far from its sensors a landmark is initialised. These take NumPy's arrays or JAX's."""
 
 from typing import Any
 

@@ -16,7 +16,7 @@ from ..reuse import reusable_jit
 from ..solver import Solver, solve
 from ..system import Graph
 from ._edges import where_rows
-from ._points import place_points
+from ._points import initialize_points
 
 _POSES_A_STAGE, _MOST_STAGES = 100, 128
 
@@ -37,7 +37,7 @@ class Timeline:
     def of(cls, graph: Graph, used: Values) -> Self:
         poses = [name for name, batch in used.items() if isinstance(batch, SE2 | SE3 | Sim3)]
         if not poses:
-            raise ValueError("an incremental start needs a trajectory of SE2, SE3 or Sim3 poses")
+            raise ValueError("an incremental guess needs a trajectory of SE2, SE3 or Sim3 poses")
         name = max(poses, key=lambda key: len(used[key]))
         n, links = len(used[name]), Connectivity.of(graph, used)
         appears, factor_times = np.full(links.nodes.count, n), []
@@ -124,7 +124,7 @@ def incremental(graph: Graph, start: Values, solver: Solver) -> Values:
             factor = factor.replace(mask=first if factor.mask is None else first & factor.mask)
         early.append(factor)
     keep = {name: is_fixed(graph, name, len(jax.tree.leaves(x)[0])) for name, x in start.items()}
-    start = jax.tree.map(jnp.asarray, place_points(with_factors(graph, early), start, keep))
+    start = jax.tree.map(jnp.asarray, initialize_points(with_factors(graph, early), start, keep))
     return timeline.grow(
         start, lambda end, values: solve(timeline.prefix(graph, end), values, solver).values
     )

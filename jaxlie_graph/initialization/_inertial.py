@@ -40,8 +40,8 @@ from ._sketch import Sketch
 
 # A gyroscope with a bias of about 0.1 rad/s, one of 0.02, and a calibrated one.
 _TRUSTS = Trust(np.array([0.1, 0.02, 0.002, 0.05, 0.05]), np.array([0.1, 0.05, 0.02, 0.1, 0.1]))
-# A wrong valley has whole turns of heading too many, and a bias about the vertical to match. So the
-# last two candidates begin this far, in rad/s, to each side of the best bias so far.
+# A local minimum has whole turns of heading too many, and a bias about the vertical to match. So
+# the last two candidates begin this far, in rad/s, to each side of the best bias so far.
 _TURNS = np.array([0.0, 0.0, 0.0, 0.08, -0.08])
 _HELD = 1e4  # the weight that holds an entry; well above any measurement's
 _SLOW = 1e-3  # the weight of a velocity of zero, for when nothing else decides it
@@ -87,17 +87,17 @@ class _Anchors(NamedTuple):
 
     fixed: Any
     leads: Any  # the first of its component, whose given rotation settles an open heading
-    origin: Any  # the first of a component that nothing places
+    origin: Any  # the first of a component that nothing anchors
     share: Any  # one over the size of its component
 
     @classmethod
     def of(cls, graph: Graph, nodes: Numbering, tables: list[np.ndarray]) -> "_Anchors":
-        """`tables` holds the counted rows of the factors that join states or that place them."""
+        """`tables` holds the counted rows of the factors that join states or that anchor them."""
         pairs = np.concatenate([np.zeros((0, 2), int), *(t for t in tables if t.shape[1] == 2)])
         label, fixed = label_components(nodes.count, *pairs.T), nodes.fixed(graph)
-        placed = [np.flatnonzero(fixed), *(t[:, 0] for t in tables if t.shape[1] == 1)]
+        anchored = [np.flatnonzero(fixed), *(t[:, 0] for t in tables if t.shape[1] == 1)]
         leads, size = label == np.arange(nodes.count), np.bincount(label)[label]
-        origin = leads & ~np.isin(label, label[np.concatenate(placed)])
+        origin = leads & ~np.isin(label, label[np.concatenate(anchored)])
         return cls(fixed | (origin & (size == 1)), leads, origin, 1.0 / size)
 
     def equations(self, turn_weight: Array, turn: Array, states: SE23) -> Equations:
@@ -114,7 +114,7 @@ class _Anchors(NamedTuple):
 
 @jax.jit
 def _loose_rotations(states: SE23, anchors: _Anchors) -> tuple[Array, Equations]:
-    """A start, and a prior: a rotation's entries have variance 1/3, counted once a component."""
+    """A guess, and a prior: a rotation's entries have variance 1/3, counted once a component."""
     given = lifted(states)
     weight = jnp.where(anchors.leads, _HINT, jnp.sqrt(3.0 * anchors.share))
     turn = where_rows(anchors.leads, given[:, :3], jnp.zeros_like(given[:, :3]))
@@ -130,7 +130,7 @@ def _unit_size(x: Array) -> Array:
 def _held_rotations(
     states: SE23, anchors: _Anchors, relaxed: Array
 ) -> tuple[Any, Array, Equations]:
-    """The nearest rotations; and a start, and a prior, for the rest of the states."""
+    """The nearest rotations; and an initial guess, and a prior, for the rest of the states."""
     matrices = _unit_size(relaxed[:, :3].mT)
     # The horizontal rows shrink where the heading is weakly measured, but keep their direction.
     matrices = matrices.at[:, :2].set(_unit_size(matrices[:, :2]))
@@ -161,7 +161,7 @@ def _vertical_biases(graph: Graph, factors: list[Factor], values: Values) -> dic
     return found
 
 
-def inertial_start(graph: Graph, values: Values, solver: Solver) -> Values:
+def inertial_guess(graph: Graph, values: Values, solver: Solver) -> Values:
     """The values, with the states, and the free biases and gravity of their IMUs, estimated.
 
     A component with no fixed state and no measured position starts from its first position.
@@ -172,13 +172,13 @@ def inertial_start(graph: Graph, values: Values, solver: Solver) -> Values:
     nodes = Numbering.of({name: values[name] for name in names})
     states = join_batches([values[name] for name in names])
     usable = [found for f in graph.factors if (found := relaxable(graph, f, values, nodes))]
-    linking = [u.nodes[counted_rows(u.factor)] for u in usable if u.places_or_joins]
+    linking = [u.nodes[counted_rows(u.factor)] for u in usable if u.anchors_or_joins]
     anchors = cast(_Anchors.of(graph, nodes, linking), states.dtype)
     tables = [*(u.nodes for u in usable), np.arange(nodes.count)[:, None]]
     factors = cast([u.factor for u in usable], states.dtype)
     blank, loose = _loose_rotations(states, anchors)
 
-    # Landmarks are not placed yet, so the candidates are judged without them.
+    # Landmarks are not initialised yet, so the candidates are judged without them.
     inertial = {v.name for f in factors if kind_of(f) in IMU_KINDS for v in f.variables} | {*names}
     on_states = [u.factor for u in usable if not {v.name for v in u.factor.variables} <= inertial]
     judged = [f for f in graph.factors if {v.name for v in f.variables} <= inertial] + on_states

@@ -32,7 +32,7 @@ from ..imu import IMU_KINDS, body_delta
 from ..system import Graph
 
 _POSITION, _VELOCITY = 3, 4  # rows of x
-# Weights stay within a range that float32 can solve, and a start needs no more.
+# Weights stay within a range that float32 can solve, and an initial guess needs no more.
 _LEAST_SIGMA = 0.01
 _LEAST_DURATION = 0.1
 
@@ -52,7 +52,7 @@ class Equations(NamedTuple):
 class Relaxable(NamedTuple):
     factor: Factor
     nodes: np.ndarray  # (rows, 1 or 2), its states
-    places_or_joins: bool  # false for a velocity
+    anchors_or_joins: bool  # false for a velocity
 
 
 def lifted(states: SE23) -> Array:

@@ -15,9 +15,9 @@ from ._chordal import CHORDAL_GROUPS, chordal
 from ._complete import resect, trilaterate
 from ._edges import families
 from ._incremental import incremental
-from ._inertial import inertial_start, inertial_variables
+from ._inertial import inertial_guess, inertial_variables
 from ._inverse_depth import as_points
-from ._points import align_to_world, place_points
+from ._points import align_to_world, initialize_points
 from ._tree import spanning_tree
 
 Method = Literal["chordal", "tree", "odometry", "incremental"]
@@ -35,7 +35,7 @@ def initialize(
     Fixed variables keep their values, as do those that none of these factors reach.
     A component with no fixed variable or prior is laid onto its position priors and fixed
     landmarks, or failing those, keeps its first pose. Outside a JAX transform, bearings, pixels
-    and ranges of fixed nodes serve for that too, and points are also placed from ranges alone.
+    and ranges of fixed nodes serve for that too, and points are also initialised from ranges alone.
 
     Args:
         graph: The problem.
@@ -52,8 +52,8 @@ def initialize(
     graph, own = in_own_groups(graph, values)
     found = bind(graph, own).values
     keep = {name: is_fixed(graph, name, count_rows(batch)) for name, batch in found.items()}
-    place = functools.partial(_from_measurements, method, checked_solver(solver))
-    return {**values, **as_given(to_jax(as_points(place, graph, found, keep)), values)}
+    initializer = functools.partial(_from_measurements, method, checked_solver(solver))
+    return {**values, **as_given(to_jax(as_points(initializer, graph, found, keep)), values)}
 
 
 def _from_measurements(
@@ -71,8 +71,8 @@ def _from_measurements(
         else:
             found = found | family.split(spanning_tree(family, family.fixed, method in METHODS[2:]))
         found = align_to_world(graph, found, family)
-    found = inertial_start(graph, found, solver)
+    found = inertial_guess(graph, found, solver)
     if on_host:
         found = trilaterate(graph, resect(graph, found, keep), keep)
-    found = place_points(graph, found, keep)
+    found = initialize_points(graph, found, keep)
     return incremental(graph, found, solver) if method == "incremental" else found

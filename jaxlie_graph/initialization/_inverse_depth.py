@@ -1,4 +1,4 @@
-"""`InverseDepth` variables are placed as plain points, and then anchored at an observer."""
+"""`InverseDepth` variables are initialised as plain points, and then anchored at an observer."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +25,7 @@ from ._edges import where_rows
 # A point at infinity, or beyond it, stands in as one at the inverse of this.
 _LEAST_INVERSE_DEPTH = 1e-6
 
-Place = Callable[[Graph, Values, dict[str, np.ndarray]], Values]
+Initializer = Callable[[Graph, Values, dict[str, np.ndarray]], Values]
 
 
 @jax.jit
@@ -49,11 +49,13 @@ def _rows(batch: Any, index: np.ndarray | slice) -> Any:
     return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[index], batch)
 
 
-def as_points(place: Place, graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
-    """`place(graph, values, keep)`, which knows only plain points."""
+def as_points(
+    initializer: Initializer, graph: Graph, values: Values, keep: dict[str, np.ndarray]
+) -> Values:
+    """`initializer(graph, values, keep)`, which knows only plain points."""
     far = {name: batch for name, batch in values.items() if isinstance(batch, InverseDepth)}
     if not far:
-        return place(graph, values, keep)
+        return initializer(graph, values, keep)
     keep, on_host = dict(keep), not (is_traced((graph, values)) or is_staging())
     for factor in factors_in_role(graph, Role.PRIOR):
         if (name := factor.variables[0].name) in far:
@@ -68,7 +70,7 @@ def as_points(place: Place, graph: Graph, values: Values, keep: dict[str, np.nda
         if _is_observation(factor) or far.keys().isdisjoint(v.name for v in factor.variables)
     ]
     points = {k: in_batches(_positions, x) if on_host else _positions(x) for k, x in far.items()}
-    found = place(with_factors(graph, usable), values | points, keep)
+    found = initializer(with_factors(graph, usable), values | points, keep)
     for factor in filter(_is_observation, filter(len, usable)):
         observer, target = factor.variables[:2]
         if target.name in far:
@@ -79,6 +81,6 @@ def as_points(place: Place, graph: Graph, values: Values, keep: dict[str, np.nda
             is_apart = (point != viewpoint).any(axis=1)
             point = namespace(point).where(is_apart[:, None], point, viewpoint + 1)
             anchored = InverseDepth.from_point(point, viewpoint)
-            placed = is_apart & (rows >= 0) & ~keep[target.name]
-            far[target.name] = where_rows(placed, anchored, _rows(far[target.name], slice(None)))
+            is_found = is_apart & (rows >= 0) & ~keep[target.name]
+            far[target.name] = where_rows(is_found, anchored, _rows(far[target.name], slice(None)))
     return found | far

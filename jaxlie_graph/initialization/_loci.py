@@ -1,4 +1,4 @@
-"""Placing points and rigid bodies on the points, rays and spheres that measurements give."""
+"""Initialising points and rigid bodies on the points, rays and spheres that measurements give."""
 
 import functools
 import itertools
@@ -16,7 +16,7 @@ _FIRST_DAMPING, _DAMPING_FACTOR = 1e-4, 10.0
 _EQUAL_MISFIT = 1e-12
 # Ranges pull nowhere across the line of their sensors, so stay this fraction of them off it.
 _OFF_THE_LINE = 0.01
-# Bodies are fitted this many at a time, which bounds the memory that their starts take.
+# Bodies are fitted this many at a time, which bounds the memory that their guesses take.
 _BODIES_AT_ONCE = 256
 
 
@@ -179,7 +179,7 @@ def triangulate(owner: np.ndarray, points: np.ndarray, rays: np.ndarray, dtype: 
 
 
 @functools.cache
-def _starting_turns(dimension: int) -> np.ndarray:
+def _initial_turns(dimension: int) -> np.ndarray:
     """The identity first. No rotation is more than 23° from one in the plane, or 63° in space."""
     if dimension == 2:
         return rotations_of(np.arange(8)[:, None] * np.pi / 4)
@@ -212,7 +212,7 @@ def _step(loci: Loci, shifts: np.ndarray, scales: _Scales, damping: np.ndarray) 
 
 def _fit_some(loci: Loci, hints: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a starting turn and a body is an owner of its own, until the best is chosen."""
-    (count, d), turns = hints.shape, _starting_turns(hints.shape[1])
+    (count, d), turns = hints.shape, _initial_turns(hints.shape[1])
     owner = (np.arange(len(turns))[:, None] * count + loci.owner).ravel()
     loci = Loci(owner, *(np.concatenate([column] * len(turns)) for column in loci[1:]))
     rotations, scales = np.repeat(turns, count, axis=0), _Scales.of(loci, dtype)

@@ -1,4 +1,4 @@
-"""Placing landmarks from their observations, and poses from known points."""
+"""Initialising landmarks from their observations, and poses from known points."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -128,17 +128,17 @@ def _length(vectors: Array) -> Array:
     return safe_norm(unpack(vectors))
 
 
-def place_points(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
+def initialize_points(graph: Graph, values: Values, keep: dict[str, np.ndarray]) -> Values:
     """Each point not kept moves to where its observations best agree.
 
     If its rays do not meet in front of their sensors, it goes out along them.
     """
-    placed = dict(values)
+    initialized = dict(values)
     for name in values:
         factors = observations_of(graph, values, name)
         if factors and not keep[name].all():
-            placed[name] = _intersect(name, factors, values, keep[name])
-    return placed
+            initialized[name] = _intersect(name, factors, values, keep[name])
+    return initialized
 
 
 def align_to_world(graph: Graph, values: Values, family: Family) -> Values:

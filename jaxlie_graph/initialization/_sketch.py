@@ -26,7 +26,7 @@ from ..host import Algebra, Matrices, algebra_of, along_paths, take_rows
 from ..system import Graph
 from ._tree import shortest_paths
 
-_PLACING_ROLES = Role.PRIOR, Role.BETWEEN, Role.POSITION, Role.OBSERVATION
+_INITIALIZING_ROLES = Role.PRIOR, Role.BETWEEN, Role.POSITION, Role.OBSERVATION
 
 
 def is_range(factor: Factor) -> bool:
@@ -35,7 +35,7 @@ def is_range(factor: Factor) -> bool:
 
 
 def _geometry(batch: PyTree) -> PyTree:
-    """The part of a variable that has a place."""
+    """The part of a variable that has a position."""
     return batch.pose if isinstance(batch, Camera) else batch
 
 
@@ -81,10 +81,10 @@ class Sketch:
         self.rows = self.numbering.rows(self.origin)
         given = [known[name][rows] for name, rows in self.rows.items()]
         self.given = np.concatenate([np.zeros(0, bool), *given])
-        self.placed = self.given.copy()
+        self.initialized = self.given.copy()
         self.body = np.arange(len(self.origin))  # the lowest node of each node's body
         for factor in self._in_role(Role.PRIOR):
-            self.placed[self.nodes_of(factor.variables[0])] = True
+            self.initialized[self.nodes_of(factor.variables[0])] = True
             if not as_they_stand:
                 self._take_prior(factor)
         self.layers = self._layers()
@@ -138,7 +138,7 @@ class Sketch:
         }
 
     def _chain(self, layer: Layer, as_they_stand: bool) -> None:
-        """Outwards from what is placed, or in a loose body from its first node; odometry first."""
+        """Outwards from initialised nodes, or in a loose body from its first; odometry first."""
         algebra, columns = layer.algebra, []
         for parts in map(parts_of, self._in_role(Role.BETWEEN)):
             a, b = parts.first, parts.second
@@ -149,13 +149,13 @@ class Sketch:
         if not columns:
             return
         pairs, measured, is_closure = map(np.concatenate, zip(*columns, strict=True))
-        pairs, placed = np.searchsorted(layer.nodes, pairs), self.placed[layer.nodes]
-        label = label_components(len(placed), *pairs.T)
-        reached = np.isin(label, label[placed])
-        self.placed[layer.nodes], self.body[layer.nodes] = reached, layer.nodes[label]
+        pairs, initialized = np.searchsorted(layer.nodes, pairs), self.initialized[layer.nodes]
+        label = label_components(len(initialized), *pairs.T)
+        reached = np.isin(label, label[initialized])
+        self.initialized[layer.nodes], self.body[layer.nodes] = reached, layer.nodes[label]
         if as_they_stand:
             return
-        roots = placed | (~reached & (label == np.arange(len(label))))
+        roots = initialized | (~reached & (label == np.arange(len(label))))
         forest = shortest_paths(pairs, roots, is_closure)
         steps = measured[forest.row]
         steps[forest.upwards] = algebra.inverse(steps[forest.upwards])
@@ -164,9 +164,9 @@ class Sketch:
 
 
 def _touching_unknown(graph: Graph, known: dict[str, np.ndarray], dtype: Any) -> Iterator[Factor]:
-    """The rows of built-in factors that count, have finite data, and have something to place."""
+    """The rows of built-in factors that count, have finite data, and can initialise a node."""
     for factor in graph.factors:
-        if not len(factor) or not (role_of(factor) in _PLACING_ROLES or is_range(factor)):
+        if not len(factor) or not (role_of(factor) in _INITIALIZING_ROLES or is_range(factor)):
             continue
         settled = np.logical_and.reduce([known[v.name][v.index] for v in factor.variables])
         rows = np.flatnonzero(counted_rows(factor) & ~settled)

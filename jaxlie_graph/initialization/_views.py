@@ -12,7 +12,7 @@ from ..host import Matrices, algebra_of, in_batches, take_rows
 from ..reuse import reusable_jit
 from ._sketch import Sketch, is_range
 
-WORLD = -1  # in place of a node: the frame of the world, which is always placed
+WORLD = -1  # in place of a node: the frame of the world, which is always known
 
 
 class Views(NamedTuple):

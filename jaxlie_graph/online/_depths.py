@@ -123,7 +123,7 @@ class Depths:
         )
 
     def only_seen(self, slots: np.ndarray) -> np.ndarray:
-        """Which of these nodes are points that nothing but directions place."""
+        """Which of these nodes are points that only directions determine."""
         records = self._room()
         return records["is_seen"][slots] & ~records["is_measured"][slots]
 

@@ -169,7 +169,7 @@ class Initializer:
         return any(way not in (None, Way.GUESSES) for _, _, way in self._rows_on(slot))
 
     def _out_of_reach(self) -> list[int]:
-        """The first node that nothing can place, which therefore keeps the state that it has."""
+        """The first node that nothing can initialise, which therefore keeps its state."""
         return next(([s] for s in sorted(self._waiting) if not self._can_be_fitted(s)), [])
 
     # From one measurement.
@@ -204,13 +204,13 @@ class Initializer:
             return []
         if offer.way is Way.GUESSES:
             pairs = zip(table.types, table.slots[row].tolist(), strict=True)
-            placed = [other for own, other in pairs if own == kind and other not in self._waiting]
-            # A start that the user chose is not overruled by a guess.
-            if not placed or not np.array_equal(
+            known = [other for own, other in pairs if own == kind and other not in self._waiting]
+            # An initial guess that the user gave is not overruled by ours.
+            if not known or not np.array_equal(
                 self._nodes.numbers[slot, : kind.width], kind.identity_row
             ):
                 return []
-            state = self._nodes.numbers[placed[0], : kind.width]
+            state = self._nodes.numbers[known[0], : kind.width]
         else:
             state = self._inverted(table, slice(row, row + 1), offer.column)[0]
         # A measurement that is not finite must not spread, or the wrong factors would be blamed.
@@ -221,7 +221,7 @@ class Initializer:
 
     # From lines of sight.
 
-    def _is_in_sight(self, slot: int) -> bool:
+    def _has_only_rays(self, slot: int) -> bool:
         """Whether it has lines of sight, all from nodes with states, and nothing else to fit."""
         lines = 0
         for table, row, way in self._rows_on(slot):
@@ -232,7 +232,7 @@ class Initializer:
         return lines > 0
 
     def _triangulate(self) -> list[int]:
-        slots, found = np.array(sorted(filter(self._is_in_sight, self._waiting)), np.int64), []
+        slots, found = np.array(sorted(filter(self._has_only_rays, self._waiting)), np.int64), []
         for kind, own in self._nodes.split(slots):
             self._nodes.numbers[own, : kind.width] = self.triangulated(kind, own)
             found += own.tolist()

@@ -69,7 +69,7 @@ def extra_cost(system: System, expansion: Expansion) -> Any:
 
 
 @jax.jit
-def _summed_out(
+def _marginal_belief(
     whole: System, held: System, values: Values, origin: tuple[PyTree, ...], kept: Array
 ) -> Gaussian:
     """`held` is `whole` with the kept variables fixed, and has the plan. `kept` lists unknowns."""
@@ -130,7 +130,7 @@ def _checked_keep(graph: Graph, values: Values, keep: Any) -> list[tuple[Rows, i
         (rows.name, k) for rows, _ in wanted for k in rows.index.ravel().tolist()
     )
     if not seen:
-        raise ValueError("keep names no variable; jg.log_evidence sums out all of them")
+        raise ValueError("keep names no variable; jg.log_evidence marginalises all of them")
     for (name, k), count in seen.items():
         if count > 1:
             raise ValueError(f"{name}[{k}] is kept {count} times")
@@ -146,7 +146,7 @@ def marginalize(
     *,
     linear_solver: SparseCholesky | None = None,
 ) -> Gaussian:
-    """All that the graph says about the rows in `keep`, with its other variables summed out.
+    """All that the graph says about the rows in `keep`, with its other variables marginalised.
 
     The graph is linearised at `values`, which need not be its optimum. Fixed variables are
     conditioned on, and a robust loss keeps the weights that it has here. The belief has the graph's
@@ -166,5 +166,5 @@ def marginalize(
     kept, solver = Kept.of(graph, values, keep, whole), sparse_solver(linear_solver)
     held = lower(with_fixed(graph, kept.rows), values, solver).system
     system = dataclasses.replace(whole.system, kernel=held.kernel)
-    belief = _summed_out(system, held, whole.values, as_own(kept.origin), kept.entries)
+    belief = _marginal_belief(system, held, whole.values, as_own(kept.origin), kept.entries)
     return kept.in_given_types(belief)

@@ -47,9 +47,9 @@ class LandmarkSlots:
         count: How many slots. The belief is dense in them.
         observe: `observe(inputs)` gives one step's ids (K,), as signed integers, and their
             measurements, with a leading axis of K. A negative id is padding.
-        initialize: `initialize(state, measured)` is the start of one new landmark, from the
-            predicted state and its first measurement. It may be of any type. If it is not finite,
-            the observation is dropped.
+        initialize: `initialize(state, measured)` is the initial guess for one new landmark, from
+            the predicted state and its first measurement. It may be of any type. If it is not
+            finite, the observation is dropped.
     """
 
     name: str
@@ -80,7 +80,7 @@ def where_slot(chosen: Array, yes: PyTree, no: PyTree) -> PyTree:
 
 
 def _observed(slots: LandmarkSlots, state: Any, inputs: PyTree) -> tuple[Array, PyTree, PyTree]:
-    """The ids, the measurements, and a start from each."""
+    """The ids, the measurements, and an initial guess from each."""
     ids, measured = slots.observe(inputs)
     ids, measured = jnp.asarray(ids), jax.tree.map(jnp.asarray, as_tree(measured))
     if ids.ndim != 1 or not len(ids) or ids.dtype.kind != "i":

@@ -70,8 +70,8 @@ class FixedLagSmoother:
         factors: `factors(i, j, inputs)` lists one step's factors, where i and j are the rows of the
             states before and after it, as in `between(pose[i], pose[j], inputs["odometry"])`.
             With `landmarks`, a fourth argument has the step's `Observations`.
-        predict: `predict(state, inputs)` is the start for the next state. A state is a dict with
-            one value for each variable that changes with time.
+        predict: `predict(state, inputs)` is the initial guess for the next state. A state is a
+            dict with one value for each variable that changes with time.
         lag: How many steps stay in the window.
         solver: For each step's solve; by default `LevenbergMarquardt()`.
         landmarks: Slots for landmarks that come and go.
@@ -107,11 +107,11 @@ class FixedLagSmoother:
         """The window before any step.
 
         Args:
-            state: The start for the first state.
+            state: The initial guess for the first state.
             prior: Factors on row 0 of the states, and on the constants.
             like: One step's inputs; only their shapes and dtypes count.
             constants: Batches of variables that all steps share, such as a calibration or a few
-                landmarks, at their starts. The belief is dense in them.
+                landmarks, at their initial guesses. The belief is dense in them.
         """
         given = {name: checked_batch(name, batch) for name, batch in (constants or {}).items()}
         given = as_given(given, constants or {})

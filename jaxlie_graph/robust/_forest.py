@@ -1,6 +1,6 @@
-"""Choosing the links that place the chains so that the most closures agree.
+"""Choosing the links that align the chains so that the most closures agree.
 
-A spanning forest of links places every chain, and each other link then agrees or not, around its
+A spanning forest of links aligns every chain, and each other link then agrees or not, around its
 cycle through the forest. The search swaps one link at a time. It wanders among equally good forests
 too, since a cycle with two false links in it shows no gain until both are gone.
 """
@@ -67,9 +67,9 @@ class _Judge:
 
     def _judge(self, forest: np.ndarray) -> _Verdict:
         algebra, (first, second) = self.algebra, self.ends.T
-        placed, beyond = self._place(forest)
+        in_root, beyond = self._frames(forest)
         relative = compose(
-            algebra, take_rows(inverse(algebra, placed), first), take_rows(placed, second)
+            algebra, take_rows(inverse(algebra, in_root), first), take_rows(in_root, second)
         )
         chi_squared, log_innovation_variance = agreement(algebra, self.centres, relative)
         closing = chi_squared < self.gate
@@ -79,21 +79,21 @@ class _Judge:
         crosses = beyond[:, first] != beyond[:, second]
         return _Verdict(forest, agreeing, crosses, self.sizes[agreeing].sum(), strain)
 
-    def _place(self, forest: np.ndarray) -> tuple[Place, np.ndarray]:
+    def _frames(self, forest: np.ndarray) -> tuple[Place, np.ndarray]:
         """Each chain's frame in its root's, and for each link of the forest, the chains beyond."""
         parent, row, upwards = shortest_paths(
             self.ends[forest], self.roots, np.zeros(len(forest), bool)
         )
-        placed = take_rows(self.steps, forest[row] + len(self.sizes) * upwards)
-        placed.state[self.roots], placed.draws[self.roots] = self.algebra.identity(), 0.0
+        in_root = take_rows(self.steps, forest[row] + len(self.sizes) * upwards)
+        in_root.state[self.roots], in_root.draws[self.roots] = self.algebra.identity(), 0.0
         beyond, done = np.zeros((len(forest), self.chains), bool), self.roots.copy()
         while len(due := np.flatnonzero(~done & done[parent])):
-            placed.state[due], placed.draws[due] = compose(
-                self.algebra, take_rows(placed, parent[due]), take_rows(placed, due)
+            in_root.state[due], in_root.draws[due] = compose(
+                self.algebra, take_rows(in_root, parent[due]), take_rows(in_root, due)
             )
             beyond[:, due] = beyond[:, parent[due]]
             beyond[row[due], due] = done[due] = True
-        return placed, beyond
+        return in_root, beyond
 
     def swap(self, verdict: _Verdict, rng: np.random.Generator) -> np.ndarray | None:
         """The forest with a rival in place of a link whose rivals are as many as its supporters.

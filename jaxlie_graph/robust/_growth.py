@@ -1,8 +1,8 @@
 """Growing the map from the rows that are already believed.
 
 Each round admits the closures that the map predicts best, where it predicts most sharply, and
-evicts those that it no longer supports. A false closure can pass only where the map is vague, so by
-its turn the true ones have mostly ruled it out.
+evicts those that it no longer supports. A false closure can pass only where the map is uncertain,
+so by its turn the true ones have mostly ruled it out.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ._trial import Evidence, Trial
 
 # A bound on the time. The horizon and the strikes end most searches in a third of this.
 _MAX_ROUNDS = 60
-# In log variance: each admission accepts predictions twice as vague as the last one did.
+# In log variance: each admission accepts twice the innovation variance that the last one did.
 _HORIZON_STEP = 0.7
 # It also takes at least this share of the rows that pass, so that no round is spent on a few.
 _LEAST_SHARE = 0.25
@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.25
 _NEIGHBOURS_STRAIN = 0.1
 # Each eviction narrows a row's gate for coming back by this factor, so that the search ends.
 _GATE_AFTER_STRIKE = 0.3
-# Strikes are forgotten once the gate is this many times as wide: the noise had been underrated.
+# Strikes are cleared once the gate is this many times as wide: the noise had been underrated.
 _AMNESTY = 2
 
 
@@ -71,7 +71,7 @@ def _distorts_the_map(strain: np.ndarray) -> bool:
 
 
 def _next_horizon(horizon: float, log_innovation_variance: np.ndarray) -> float:
-    """The vaguest prediction on which a row may now be admitted."""
+    """The largest log innovation variance at which a row may now be admitted."""
     return max(horizon + _HORIZON_STEP, float(np.quantile(log_innovation_variance, _LEAST_SHARE)))
 
 

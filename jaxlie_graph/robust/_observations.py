@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..graph import DCS, Huber, Values, with_factors
-from ..initialization import place_points, solve_from_best_start
+from ..initialization import initialize_points, solve_from_best_guess
 from ..solver import Solution, solve
 from ..system import Graph, bind
 from ._trial import Trial
@@ -23,9 +23,9 @@ def screen_observations(
     options = trial.solver, trial.progress
 
     # After long drift, DCS refuses the observations that close a loop. Huber does not.
-    closed = solve_from_best_start(convex, values, *options)[0].values
+    closed = solve_from_best_guess(convex, values, *options)[0].values
     first = _cheaper(
-        solve_from_best_start(soft, values, *options)[0],
+        solve_from_best_guess(soft, values, *options)[0],
         solve(soft, closed, trial.solver, progress=trial.progress),
     )
     moved = _move_outvoted_landmarks(trial, observations, first.values)
@@ -53,6 +53,6 @@ def _move_outvoted_landmarks(trial: Trial, observations: np.ndarray, values: Val
     majority = np.bincount(trial.ends[observations, 1], votes_to_move, nodes.count) > 0
     keep = ~majority | nodes.fixed(trial.graph)
     used = bind(trial.graph, values).values
-    return values | place_points(
+    return values | initialize_points(
         trial.masked(refused), used, {name: keep[nodes.spans[name]] for name in used}
     )

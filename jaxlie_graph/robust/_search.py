@@ -109,7 +109,7 @@ def solve_robust(
     """Solve, and give a verdict on every row. There is no threshold to tune.
 
     A row is rejected if including it would raise χ² by more than sound rows do once in 100,000.
-    Chains that no trusted row joins, as of several robots, are placed by the largest set of
+    Chains that no trusted row joins, as of several robots, are aligned by the largest set of
     closures that agree; if two such sets are equally large, one is kept, with a warning.
     The search runs on the host and changes the sparsity, so it cannot run under `jit`; the
     returned graph can.

@@ -269,7 +269,7 @@ def _with_next_duals(state: State, trial: Trial, met: Feasibility) -> State:
 
 
 def begun(solver: Solver, system: System, box: Box | None, state: State, point: Point) -> State:
-    """The state once the start is linearised."""
+    """The state once the initial guess is linearised."""
     values, point, old = point.values, lax.stop_gradient(point), state.outcome
     status, is_finite = old.status, jnp.isfinite(point.cost)
     if system.constraints:

@@ -29,16 +29,16 @@ from ._solve import (
 )
 from ._state import Outcome, WarmStart, first_state
 
-# XLA solves this many starts side by side. The kernel takes one, since its members do not wait.
-_STARTS_IN_A_ROUND = 16
-# What a start may come to, the best first.
+# XLA solves this many guesses side by side. The kernel takes one, since its members do not wait.
+_GUESSES_IN_A_ROUND = 16
+# What a solve may come to, the best first.
 _GOOD_ENOUGH, _FEASIBLE, _INFEASIBLE, _FAILED, _UNTRIED = map(np.int32, range(5))
 
 
 class _Candidate(NamedTuple):
     grade: Any
     score: Any  # within its grade, where the lowest wins, and among equals the earliest
-    index: Any  # of its start
+    index: Any  # of its initial guess
     outcome: Outcome
 
 
@@ -54,7 +54,7 @@ def solve_multistart(
         graph: As for `solve`.
         starts: Values with one more leading axis on every array: (starts, rows, ...).
         solver: As for `solve`.
-        good_enough: A cost, which may be traced. The first start that converges to this or less is
+        good_enough: A cost, which may be traced. The first solve that converges to this or less is
             returned, and no time goes to the later ones. With `inf`, the first to converge is.
 
     >>> import jaxlie_graph as jg
@@ -68,7 +68,7 @@ def solve_multistart(
     if enough.shape:
         raise ValueError(f"good_enough must be one cost, got shape {enough.shape}")
     if not any(require_graph(graph).factors) and not any(graph.constraints):
-        return solve(graph, _start(starts, 0), solver)
+        return solve(graph, _guess(starts, 0), solver)
     return with_precision_checked(_solve_multistart(graph, starts, solver, enough), graph, starts)
 
 
@@ -88,14 +88,14 @@ def _checked_starts(starts: Values) -> Values:
     return starts
 
 
-def _start(starts: Values, index: Any) -> Values:
+def _guess(starts: Values, index: Any) -> Values:
     return jax.tree.map(lambda x: x[index], starts)
 
 
 @jax.jit
 @on_mesh_of_arguments
 def _solve_multistart(graph: Graph, starts: Values, solver: Solver, enough: Array) -> Solution:
-    lowered = lower_for(solver, graph, _start(starts, 0))
+    lowered = lower_for(solver, graph, _guess(starts, 0))
     system, own = lowered.system, in_own_groups(graph, starts)[1]
     used = {n: jax.tree.map(lambda x: x.astype(lowered.dtype), own[n]) for n in lowered.values}
     operands = without_executors(system), used, enough.astype(lowered.dtype)
@@ -105,17 +105,17 @@ def _solve_multistart(graph: Graph, starts: Values, solver: Solver, enough: Arra
         vary_together(lax.stop_gradient(operands)),
     )
     warm = WarmStart(outcome=best.outcome)
-    found = solve_traced(_found_already, solver, system, _start(used, best.index), warm)
-    return finish(lowered, _start(starts, best.index), checking_batch(solver, lowered, found))
+    found = solve_traced(_found_already, solver, system, _guess(used, best.index), warm)
+    return finish(lowered, _guess(starts, best.index), checking_batch(solver, lowered, found))
 
 
 def _best_on(solver: Solver, executor: Executor, operands: Any) -> _Candidate:
     system, starts, enough = operands
     count = len(jax.tree.leaves(starts)[0])
-    width = 1 if is_kernel(executor) else min(count, _STARTS_IN_A_ROUND)
+    width = 1 if is_kernel(executor) else min(count, _GUESSES_IN_A_ROUND)
 
     def attempt(index: Array) -> _Candidate:
-        outcome = search_on(solver, executor, system, _start(starts, index))
+        outcome = search_on(solver, executor, system, _guess(starts, index))
         return _Candidate(*_graded(solver, system, outcome, enough), index, outcome)
 
     def best_of_round(first: Array) -> _Candidate:
@@ -134,7 +134,7 @@ def _best_on(solver: Solver, executor: Executor, operands: Any) -> _Candidate:
         wins = (new.grade < best.grade) | ((new.grade == best.grade) & (new.score < best.score))
         return first + width, choose(wins, new, best)
 
-    blank = first_state(solver, system, _start(starts, 0), WarmStart()).outcome
+    blank = first_state(solver, system, _guess(starts, 0), WarmStart()).outcome
     nothing = _Candidate(_UNTRIED, blank.cost, np.int32(0), blank)
     return lax.while_loop(goes_on, one_round, vary_like((np.int32(0), nothing), starts))[1]
 

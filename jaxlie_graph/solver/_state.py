@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What the start was like: the only scale that a problem comes with."""
+    """What the initial guess was like: the only scale that a problem comes with."""
 
     level: Any
     diagonal: Any

@@ -31,7 +31,7 @@ class LevenbergMarquardt(Solver):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GaussNewton(Solver):
-    """Full undamped steps, even uphill. It needs a good start and no free direction."""
+    """Full undamped steps, even uphill. It needs a good initial guess and no free direction."""
 
 
 @jax.tree_util.register_static

@@ -97,7 +97,7 @@ class NodeTable:
         self._largest = -1  # no id is above it
 
     def create(self, new: dict[int, NodeType]) -> None:
-        """Unplaced nodes, at their types' blank states."""
+        """Uninitialised nodes, at their types' blank states."""
         if not new:
             return
         slots, self._largest = self._places.take(len(new)), max(self._largest, *new)

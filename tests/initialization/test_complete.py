@@ -6,7 +6,7 @@ import pytest
 from helpers import close, compilations, ring, sample
 
 import jaxlie_graph as jg
-from jaxlie_graph.initialization import complete, solve_from_best_start
+from jaxlie_graph.initialization import complete, solve_from_best_guess
 
 pose, point = jg.Var("pose"), jg.Var("point")
 PINHOLE = jg.Pinhole(500.0, 480.0, 320.0, 240.0)
@@ -260,7 +260,7 @@ def test_the_default_start_is_never_worse_than_the_given_one():
         rays = jg.bearing(pose[i], point[j], measured, noise=jg.Noise.sigma(0.01))
         graph = jg.Graph([*problem.graph.factors, rays], [pose[0]])
         values = complete(graph, truth | {"point": 0 * points}, {"point": np.zeros(20, bool)})
-        best, _ = solve_from_best_start(graph, values)
+        best, _ = solve_from_best_guess(graph, values)
         assert best.cost <= jg.solve(graph, values).cost
         start = jg.initialize(graph, values)
         gaps = start["point"][j] - start["pose"].translation()

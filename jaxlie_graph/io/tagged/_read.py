@@ -202,7 +202,7 @@ def read_tagged(lines: Lines, options: TaggedOptions) -> Problem:
     )
     _warn_of_float32(joined, place)
     if not all(given.all() for given in known.values()):
-        # A pose that we fix only for the gauge is still placed, from those that the file gives.
+        # A pose that we fix only for the gauge is still initialised, from those in the file.
         as_written = graph if "FIX" in joined else with_factors(Graph([]), factors)
         values = complete(as_written, values, known)
     edge_lines = [rows.lines for rows in edges.values()]
