@@ -213,8 +213,10 @@ def robot(
     `base` is the root's pose, one or (n,). Each `link` that is named draws its whole path. With
     `solids`, the last frame shows the robot's shapes.
     """
-    if np.ndim(q) not in (1, 2):
-        raise ValueError(f"expected q of shape (joints,) or (n, joints), got {np.shape(q)}")
+    if np.ndim(q) not in (1, 2) or not len(np.atleast_2d(q)):
+        raise ValueError(
+            f"expected q of shape (joints,) or (n, joints) with n ≥ 1, got {np.shape(q)}"
+        )
     ax, path = _axes(ax, 3), np.atleast_2d(q)
     root = SE3.identity(1) if base is None else pose_of(as_own(base)).reshape(-1)
     poses = root[:, None] @ model.poses(path)

@@ -69,7 +69,7 @@ class Store:
 
     def add(
         self,
-        make: Callable[..., Factor],
+        make: Callable[..., Any],
         ids: IdTable,
         types: Sequence[NodeType],
         like: Like = None,
@@ -81,6 +81,8 @@ class Store:
         columns = [f"column {k}" for k in range(len(types))]
         variables: list[Rows] = [Var(name)[index] for name in columns]
         factor = make(*variables)
+        if isinstance(factor, Constraint):
+            return self.add_constraint(make, ids, types, like)
         if not isinstance(factor, Factor):
             raise TypeError(f"the constructor must return a jg.Factor, got {type_name(factor)}")
         if isinstance(factor, Energy):
@@ -119,7 +121,7 @@ class Store:
 
     def add_measured(
         self,
-        make: Callable[..., Factor],
+        make: Callable[..., Any],
         ids: IdTable,
         types: Sequence[NodeType],
         measured: PyTree,

@@ -22,6 +22,7 @@ from ._tree import NONE, carriers, find, tree_of
 
 # Two batches, numbered through the robot's shapes and then the obstacles, and their rows that meet.
 Pairs = tuple[int, int, tuple[tuple[int, int], ...]]
+_JOINTS_IN_ONE = 3  # that make up a ball joint
 
 
 @checked_pytree("robot", "obstacles")
@@ -32,7 +33,8 @@ class Clearance:
         robot: One that has shapes.
         obstacles: `Spheres`, `Capsules`, `Boxes` or `HalfSpaces` in the world, or a list of them.
         self_collision: Whether to pair the robot's shapes too. Links that are fixed to each other,
-            or are neighbours among those with shapes, are never paired.
+            or that one joint connects, are never paired. Up to three joints count as one, if the
+            links between them are bare.
         ignore: Pairs to leave out: two links' names, or a link's name and a place in `obstacles`.
         floating_base: Whether a base pose will be given. If not, links that no joint moves are not
             paired with obstacles.
@@ -69,7 +71,7 @@ class Clearance:
         if robot.meshed_links:
             warn(
                 f"clearance does not see the meshes of {', '.join(robot.meshed_links)}; cover them "
-                "with robot.replace(shapes=…)"
+                "with robot.replace(shapes=…), or accept that with meshed_links=()"
             )
         self._pairs = _pairs_to_check(self, self_collision, _ignored(self, ignore))
 
@@ -102,8 +104,9 @@ class Clearance:
 
         Rough shapes often overlap where the real links cannot. Give a pose (joints,) that is free.
         """
-        if np.ndim(q) != 1:
-            raise ValueError(f"expected one q, of shape (joints,), got {np.shape(q)}")
+        if np.ndim(q) != 1 or np.ndim(margin):
+            shapes = f"{np.shape(q)} and {np.shape(margin)}"
+            raise ValueError(f"expected one q (joints,) and one margin, got shapes {shapes}")
         if is_traced((self.robot, q)):
             raise TypeError(
                 "which pairs are in contact depends on q and the robot, which are traced"
@@ -185,9 +188,13 @@ def _pairs_to_check(
     body = dict(zip(robot.links, carrier.tolist(), strict=False))
     shaped = {body[link] for links in own for link in links}
 
+    meshed = {body[link] for link in robot.meshed_links}
+
     def shaped_above(at: int) -> int:
-        while at != NONE and (at := carrier[robot.parents[at]]) not in shaped:
-            pass
+        """Past the bare links inside a wrist or a hip, but no further."""
+        for _ in range(_JOINTS_IN_ONE):
+            if at == NONE or (at := carrier[robot.parents[at]]) in shaped | meshed:
+                break
         return at
 
     above = {at: shaped_above(at) for at in shaped}

@@ -1,110 +1,26 @@
-"""Factors on a link's pose, position or direction, and constraints from the joints' limits.
-
-Each factor has two kinds: on q alone, and on q and a floating base.
-"""
+"""Factors on a link's pose, position or direction, and constraints from the joints' limits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import ArrayLike, as_float, is_traced, matmul, namespace, with_trailing
-from ..factors import Options, factor_of_kind, for_each_row, over_state, pose_of
+from ..arrays import ArrayLike, as_float, is_traced, namespace, with_trailing
+from ..factors import Options, factor_of_kind, for_each_row
 from ..graph import Constraint, Factor, FactorKind, Inequality, Role, Rows, bounds
-from ..groups import SE3, as_own, describe, skew
+from ..groups import SE3, as_own, describe
+from ._residuals import ON_FLOATING_LINKS, ON_LINKS
 from ._tree import Links, find_links
 
 if TYPE_CHECKING:
     from ._robot import Robot
 
-# Names as the keys of empty dicts: static in a pytree, and plain data in a pickle.
-Names = tuple[dict[str, None], ...]
-
-
-class _Model(NamedTuple):
-    """Of the links' poses in the world (links,), what is measured, and a constant of each link."""
-
-    error: Callable[[SE3, Any, Any], Array]  # (links, size)
-    slope: Callable[[SE3, Any, Any], Array]  # (links, size, 6), over right steps of the poses
-
-
-def _pose_error(poses: SE3, target: SE3, offset: SE3 | None) -> Array:
-    return target.local(poses if offset is None else poses @ offset)
-
-
-def _pose_slope(poses: SE3, target: SE3, offset: SE3 | None) -> Array:
-    slope = SE3.right_jacobian_inverse(_pose_error(poses, target, offset))
-    return slope if offset is None else matmul(slope, offset.inverse().adjoint())
-
-
-def _position_error(poses: SE3, position: Array, point: Array | None) -> Array:
-    return (poses.translation() if point is None else poses.apply(point)) - position
-
-
-def _position_slope(poses: SE3, position: Array, point: Array | None) -> Array:
-    return poses.apply_jacobians(np.zeros(3, poses.dtype) if point is None else point)[0]
-
-
-def _direction_error(poses: SE3, direction: Array, axis: Array) -> Array:
-    return poses.rotation().apply(axis) - direction
-
-
-def _direction_slope(poses: SE3, direction: Array, axis: Array) -> Array:
-    over_turn = -matmul(poses.rotation().as_matrix(), skew(axis))
-    return jnp.concatenate([jnp.zeros_like(over_turn), over_turn], -1)
-
-
-def _kinds(name: str, model: _Model) -> tuple[FactorKind, FactorKind]:
-    def in_world(poses: SE3, base: Any) -> SE3:
-        if base is not None and not isinstance(pose_of(base), SE3):
-            raise TypeError(f"a base must be an SE3 or an SE23, got {describe(base)}")
-        return poses if base is None else pose_of(base) @ poses
-
-    def floating_error(
-        q: Array, base: Any, measured: Any, weights: Any, robot: Robot, names: Names, constant: Any
-    ) -> Array:
-        poses = in_world(robot.pose(q, [next(iter(name)) for name in names]), base)
-        error = model.error(poses, measured, constant)
-        return error if weights is None else weights[:, None] * error
-
-    def floating_jacobian(
-        q: Array, base: Any, measured: Any, weights: Any, robot: Robot, names: Names, constant: Any
-    ) -> list[Array]:
-        links = [next(iter(name)) for name in names]
-        poses = robot.pose(q, links)
-        slope = model.slope(in_world(poses, base), measured, constant)
-        slope = slope if weights is None else weights[:, None, None] * slope
-        over_q = matmul(slope, robot.jacobian(q, links)).reshape(-1, len(q))
-        if base is None:
-            return [over_q]
-        return [over_q, over_state(matmul(slope, poses.inverse().adjoint()).reshape(-1, 6), base)]
-
-    def error(q: Array, *rest: Any) -> Array:
-        return floating_error(q, None, *rest)
-
-    def jacobian(q: Array, *rest: Any) -> list[Array]:
-        return floating_jacobian(q, None, *rest)
-
-    data = "measured", "weights"
-    return (
-        FactorKind(name, Role.OTHER, ("q",), data, error, jacobian),
-        FactorKind(
-            f"floating {name}", Role.OTHER, ("q", "base"), data, floating_error, floating_jacobian
-        ),
-    )
-
-
-_POSE = _kinds("link pose", _Model(_pose_error, _pose_slope))
-_POSITION = _kinds("link position", _Model(_position_error, _position_slope))
-_DIRECTION = _kinds("link direction", _Model(_direction_error, _direction_slope))
-
 
 def _on_links(
-    kinds: tuple[FactorKind, FactorKind],
+    quantity: str,
     robot: Robot,
     q: Rows,
     base: Rows | None,
@@ -116,12 +32,10 @@ def _on_links(
 ) -> Factor:
     """`measured` and `constant` are arrays whose last axis holds one link's numbers."""
     names = tuple({robot.links[k]: None} for k in find_links(robot, link))
-    variables, is_pose = [q] if base is None else [q, base], kinds is _POSE
+    variables = [q] if base is None else [q, base]
     if isinstance(link, str):
-        measured, weights = (
-            measured[..., None, :],
-            weights if weights is None else as_float(weights)[..., None],
-        )
+        measured = measured[..., None, :]
+        weights = None if weights is None else as_float(weights)[..., None]
     if measured.ndim not in (2, 3) or measured.shape[-2] != len(names):
         raise ValueError(
             f"expected a measurement of each of {len(names)} links, for each row or for all; got "
@@ -138,10 +52,17 @@ def _on_links(
         )
     if constant is not None:
         constant = _spread(constant, (len(names), constant.shape[-1]), "what is given on the link")
-        constant = SE3(constant) if is_pose else constant
-    data = SE3(measured) if is_pose else measured, weights
-    kind, shared = kinds[base is not None], (robot, names, constant)
-    return factor_of_kind(kind, kinds[0].name, variables, *data, shared=shared, **options)
+    if quantity == "pose":
+        measured, constant = SE3(measured), None if constant is None else SE3(constant)
+    if quantity == "direction":
+        measured, constant = _unit(measured, "a direction"), _unit(constant, "an axis")
+    kind, shared = (
+        ON_LINKS if base is None else ON_FLOATING_LINKS,
+        (robot, names, {quantity: constant}),
+    )
+    return factor_of_kind(
+        kind, f"link {quantity}", variables, measured, weights, shared=shared, **options
+    )
 
 
 def _spread(x: Any, shape: tuple[int, ...], what: str) -> Any:
@@ -157,8 +78,7 @@ def _numbers_of(pose: Any, what: str) -> Any:
     return namespace(pose).asarray(pose.parameters())
 
 
-def _unit(vectors: ArrayLike, what: str) -> Any:
-    vectors = with_trailing(vectors, (3,), what)
+def _unit(vectors: Any, what: str) -> Any:
     xp = namespace(vectors)
     lengths = xp.linalg.norm(xp.asarray(vectors), axis=-1, keepdims=True)
     if xp is np and (lengths == 0).any():
@@ -192,7 +112,7 @@ def pose_factor(
     """
     measured = _numbers_of(target, "the target")
     tool = None if offset is None else _numbers_of(offset, "the offset")
-    return _on_links(_POSE, robot, q, base, link, measured, tool, weights, options)
+    return _on_links("pose", robot, q, base, link, measured, tool, weights, options)
 
 
 def position_factor(
@@ -213,7 +133,7 @@ def position_factor(
     """
     measured = with_trailing(position, (3,), "a position")
     point = None if point is None else with_trailing(point, (3,), "a point")
-    return _on_links(_POSITION, robot, q, base, link, measured, point, weights, options)
+    return _on_links("position", robot, q, base, link, measured, point, weights, options)
 
 
 def direction_factor(
@@ -232,8 +152,11 @@ def direction_factor(
     The error's length is about the angle between them, in radians. The link may still turn about
     the axis. The rest is as for `pose_factor`.
     """
-    measured, axis = _unit(direction, "a direction"), _unit(axis, "an axis")
-    return _on_links(_DIRECTION, robot, q, base, link, measured, axis, weights, options)
+    measured, axis = (
+        with_trailing(direction, (3,), "a direction"),
+        with_trailing(axis, (3,), "an axis"),
+    )
+    return _on_links("direction", robot, q, base, link, measured, axis, weights, options)
 
 
 def joint_limits(

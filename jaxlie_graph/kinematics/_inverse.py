@@ -109,12 +109,25 @@ def _inverse_of_batch(
 def _inverse_of_one(
     options: _Options, robot: Robot, draws: Array, target: Any, guess: Array | None
 ) -> InverseResult:
-    q = _middle(robot) if guess is None else jnp.clip(guess, robot.lower, robot.upper)
+    q = _middle(robot)
+    if guess is not None:
+        q = jnp.clip(jnp.where(jnp.isfinite(guess), guess, q), robot.lower, robot.upper)
+    # A target that is NaN must not spoil the gradient of what a batch shares.
+    (numbers,), structure = jax.tree.flatten(target)
+    is_finite, stand_in = jnp.isfinite(numbers).all(), np.eye(1, numbers.shape[-1], dtype=q.dtype)
+    target = jax.tree.unflatten(structure, [jnp.where(is_finite, numbers, stand_in)])
+    found = _result(options, robot, target, _nearest(options, robot, draws, target, q))
+    errors = (jnp.where(is_finite, error, np.nan) for error in found[2:])
+    return InverseResult(jnp.where(is_finite, found.q, q), found.reached & is_finite, *errors)
+
+
+def _nearest(options: _Options, robot: Robot, draws: Array, target: Any, q: Array) -> Array:
+    """`q` is the first start, and holds the joints that the search leaves alone."""
     tree = tree_of(robot)
     above = np.take(tree.sources, plan_for(tree, find_links(robot, options.links)).node_links)
     used = np.unique(above[above != NONE])
     if not len(used):
-        return _result(options, robot, target, q)
+        return q
     chain = robot.lock({name: 0.0 for k, name in enumerate(robot.joints) if k not in used})
     sigmas = np.repeat(options.tolerances[: 1 + isinstance(target, SE3)], 3)
     goal = _Goal(chain, target, (sigmas.min() / sigmas).astype(target.dtype))
@@ -123,8 +136,7 @@ def _inverse_of_one(
     starts = jnp.concatenate([near[None], _within_limits(still.robot, draws[:, used])])
     found = _search(options, still, starts, 0.5 * (_WELL_WITHIN * sigmas.min()) ** 2)
     reached = _result(options, still.robot, still.target, found).reached
-    found = _with_derivative(options.links, goal, found, reached)
-    return _result(options, robot, target, q.at[used].set(found))
+    return q.at[used].set(_with_derivative(options.links, goal, found, reached))
 
 
 def _middle(robot: Robot) -> Array:
@@ -218,7 +230,5 @@ def _least_motion(links: tuple[str, ...], primals: Any, tangents: Any) -> tuple[
         return jnp.concatenate([jnp.where(reached, error, 0.0), jnp.where(reached, 0.0, slope)])
 
     over_q = jnp.where(is_free[None], jax.jacfwd(conditions, 1)(goal, q), 0.0)
-    # A target that is NaN must add nothing to the gradient of what a batch shares.
-    over_q = jnp.where(jnp.isfinite(over_q), over_q, 0.0)
     change = jax.jvp(conditions, (goal, q), (goal_dot, held_dot))[1]
     return q, held_dot - matvec(jnp.linalg.pinv(over_q), change)

@@ -115,6 +115,7 @@ class Robot:
             parent_joints=parent_joints,
             kinds=kinds,
             mimics=resolved_mimics(mimics),
+            meshed_links=(),
         )
         _set(
             self,
@@ -135,11 +136,19 @@ class Robot:
     def replace(self, **changes: Any) -> Self:
         """A copy with other `origins`, `axes`, `lower`, `upper`, `max_speed` or `shapes`.
 
-        They may be traced, or be variables of a solve.
+        They may be traced, or be variables of a solve. Links that get shapes leave `meshed_links`,
+        which can be replaced too.
         """
+        meshed = changes.pop("meshed_links", None)
         if unknown := changes.keys() - set(_LEAVES):
             raise TypeError(f"only {', '.join(_LEAVES)} can be replaced, not {min(unknown)}")
-        return _set(copy.copy(self), **changes)
+        other = _set(copy.copy(self), **changes)
+        if meshed is None:
+            given = other.shapes if "shapes" in changes else ()
+            covered = {link for shapes in given for link in shapes.links}
+            meshed = [link for link in self.meshed_links if link not in covered]
+        vars(other)["meshed_links"] = tuple(self.links[find(x, self.links, "link")] for x in meshed)
+        return other
 
     def lock(self, positions: Mapping[str, ArrayLike]) -> Self:
         """A copy in which these joints, and their mimics, are fixed. They leave q."""
@@ -147,6 +156,11 @@ class Robot:
         given = jnp.asarray(list(positions.values()), self.axes.dtype)
         if given.shape != locked.shape:
             raise ValueError(f"each joint is locked at one number, got shape {given.shape[1:]}")
+        if (
+            not is_traced(list(positions.values()))
+            and not np.isfinite(list(positions.values())).all()
+        ):
+            raise ValueError(f"joints are locked at finite positions, got {positions}")
         tree, q = tree_of(self), jnp.zeros_like(self.lower).at[locked].set(given)
         is_locked, free = np.isin(tree.sources, locked), np.delete(np.arange(len(q)), locked)
         origins = self.origins.parameters()
@@ -216,12 +230,6 @@ class Robot:
         return inverse(self, target, link, guess, starts, tolerances, seed, solver)
 
 
-def with_meshed_links(robot: Robot, links: Sequence[str]) -> Robot:
-    other = copy.copy(robot)
-    vars(other)["meshed_links"] = tuple(links)
-    return other
-
-
 def _names(given: Sequence[str] | None, what: str, count: int) -> tuple[str, ...]:
     names = tuple(f"{what}{k}" for k in range(count)) if given is None else tuple(map(str, given))
     if len(names) != count:
@@ -256,7 +264,7 @@ def _set(robot: Any, **leaves: Any) -> Any:
                 found = f"shape {value.shape}" if isinstance(value, SE3) else describe(value)
                 raise ValueError(f"origins must be an SE3 of shape ({count},), got {found}")
         elif name == "shapes":
-            value, vars(robot)["meshed_links"] = _checked_shapes(robot, value), ()
+            value = _checked_shapes(robot, value)
         else:
             value, shape = as_float(value), sizes.get(name, (len(robot.joints),))
             if value.shape not in (shape, shape[1:]):

@@ -153,4 +153,6 @@ def plan_for(tree: Tree, links: tuple[int, ...]) -> Plan:
     rigid_parents = places(np.where(moves[parents[kept]], NONE, parents[kept]), kept)
     moving_parents = np.append(carriers(tree), NONE)[parents[kept[nodes]]]
     node_parents, wanted = (places(x, kept[nodes]) for x in (moving_parents, np.array(links)))
-    return Plan(kept, _rounds(rigid_parents), nodes, _rounds(node_parents), wanted, node_parents)
+    tables = kept, _rounds(rigid_parents), nodes, _rounds(node_parents), wanted, node_parents
+    # JAX remembers how it converted an array, so these must suit either precision as they are.
+    return Plan(*(table.astype(np.int32) for table in tables))

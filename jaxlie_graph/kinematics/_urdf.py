@@ -8,7 +8,7 @@ import numpy as np
 
 from ..groups import SE3, components
 from ..io import Limits, Place, Source, place_of, read_text
-from ._robot import Robot, with_meshed_links
+from ._robot import Robot
 from ._shapes import Capsules, Rounded, Spheres
 from ._tree import KINDS, NONE
 from ._xml import Element, parse
@@ -90,7 +90,7 @@ class _Reader:
             )
         except ValueError as error:
             raise self.place.error(None, str(error)) from None
-        return with_meshed_links(robot, meshed)
+        return robot.replace(meshed_links=meshed)
 
     # Elements and numbers.
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..arrays import ArrayLike, PyTree, as_float, as_tree
+from ..arrays import ArrayLike, PyTree, as_float, as_tree, is_traced
 from ..batching import vary_like
 from ..groups import LieGroup, as_own, as_type, describe, given_type, is_manifold, tangent_shape
 
@@ -65,8 +66,13 @@ def integrate(
     first, structure = jax.tree.flatten(own, is_leaf=is_manifold)
     if not first:
         raise ValueError("the state holds no group and no array")
-    # Times keep their own precision until they are subtracted.
-    h = jnp.asarray((t1 - t0) / operator.index(steps), jnp.result_type(*jax.tree.leaves(own)))
+    dtype = jnp.result_type(*jax.tree.leaves(own))
+    # Concrete times keep all their digits until they are subtracted.
+    t0, t1 = (
+        jnp.asarray(t, jnp.result_type(t, dtype)) if is_traced(t) else np.asarray(t).item()
+        for t in (t0, t1)
+    )
+    h = jnp.asarray((t1 - t0) / operator.index(steps), dtype)
 
     def tangents_at(t: Array, parts: list[Any]) -> list[Array]:
         found = rate(t, as_type(jax.tree.unflatten(structure, parts), given))
@@ -75,7 +81,7 @@ def integrate(
     def step(k: Array, parts: list[Any]) -> list[Any]:
         slopes: list[list[Array]] = []
         for weights in _TABLEAUS[order].stages:
-            t = t0 + (jnp.asarray(k, h.dtype) + sum(weights)) * h
+            t = 1.0 * t0 + (jnp.asarray(k, h.dtype) + sum(weights)) * h
             if not weights:
                 slopes.append(tangents_at(t, parts))
                 continue
@@ -100,6 +106,8 @@ def _checked_tangents(found: PyTree, structure: Any, parts: list[Any]) -> list[A
         needs = f"the rate of {describe(part)} must be an array of shape {shape}"
         if is_manifold(as_own(entry)):
             raise TypeError(f"{needs}, got {describe(entry)}")
+        if getattr(entry, "dtype", np.dtype(float)).kind == "c":
+            raise TypeError(f"{needs}, of real numbers")
         tangent = jnp.asarray(as_float(entry), jax.tree.leaves(part)[0].dtype)
         sizes = zip(tangent.shape[::-1], shape[::-1], strict=False)
         broadcasts = tangent.ndim <= len(shape) and all(n in (1, m) for n, m in sizes)

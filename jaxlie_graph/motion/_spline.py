@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import ArrayLike, PyTree, as_float, as_tree, checked_pytree, is_traced
+from ..arrays import ArrayLike, PyTree, as_float, as_tree, checked_pytree, is_numbers, is_traced
 from ..graph import Equality, Factor, Inequality, Rows, Var, count_rows
 from ..groups import LieGroup, as_own, as_type, describe, given_type, is_manifold, parts
 from ..storage import stored_as
@@ -19,6 +19,7 @@ from ._blend import blend
 
 # Up to this many segments, comparisons find the right one. They run on the tape, and a cast not.
 _FEW_SEGMENTS = 64
+_COARSE = 0.1  # the share of a spacing that the rounding of times must not exceed
 _ROUNDINGS = 4  # by which a time may miss an end of the spline
 
 
@@ -28,8 +29,8 @@ class Spline:
     """A uniform, cumulative B-spline. It is a pytree, and passes near its knots, not through them.
 
     Attributes:
-        knots: A batch (n, ...) of any group, an array (n, ...), or a pytree of those. Neighbours
-            must be less than a half turn apart.
+        knots: A batch (n, ...) of any group, an array (n, ...), or a dict or tuple of those;
+            or a list of n knots. Neighbours must be less than a half turn apart.
         start: The first time that it covers, in any unit. A cubic's knot k belongs to the time
             start + (k − 1) spacing.
         spacing: The time between knots. n knots cover n − degree spacings.
@@ -52,7 +53,7 @@ class Spline:
     def __post_init__(self) -> None:
         if not isinstance(self.degree, int | np.integer) or self.degree < 1:
             raise ValueError(f"degree must be a positive integer, got {self.degree!r}")
-        knots = jax.tree.map(as_float, as_tree(self.knots))
+        knots = jax.tree.map(as_float, as_tree(_stacked(self.knots)))
         pieces = parts(as_own(knots))
         for piece in pieces:
             if is_manifold(piece) and not isinstance(piece, LieGroup):
@@ -115,8 +116,15 @@ class Spline:
         else:
             eps = float(np.finfo(np.result_type(np.asarray(t), 1.0)).eps)
             t = np.asarray(t, np.float64)
-        slack = _ROUNDINGS * eps * (abs(self.start) + abs(self.end)) - margin
+        rounding = eps * (abs(self.start) + abs(self.end))
+        slack, resolves = _ROUNDINGS * rounding - margin, rounding <= _COARSE * self.spacing
+        if not is_traced(resolves) and not resolves:
+            raise ValueError(
+                f"times near {self.end:.9g} are too coarse in this precision for a spacing of "
+                f"{self.spacing:g}; subtract the first stamp from them and from `start`"
+            )
         is_inside = ((t >= self.start - slack) & (t <= self.end + slack)) | self.extrapolate
+        is_inside &= resolves
         if not isinstance(t, Array) and not is_inside.all():
             within = f", by at least {margin:.9g}" if margin else ""
             raise ValueError(
@@ -210,6 +218,8 @@ class Spline:
         if max_offset and is_traced(self.spacing):
             raise TypeError("with a time offset, the spacing must not be traced")
         reach = max_offset / self.spacing if max_offset else 0.0
+        if (mask := options.get("mask")) is not None and not is_traced((times, mask, self.end)):
+            times = np.where(mask, times, (self.start + self.end) / 2)  # a masked row's may be any
         place, is_inside = self._place(times, max_offset or 0.0)
         if not self.extrapolate:  # a row knows too little to tell rounding from being outside
             xp = jnp if isinstance(place, Array) else np
@@ -268,6 +278,18 @@ def _at_row(
     t = rest.pop(variable_count) + offset
     piece = Spline(knots, 0.0, spacing, degree, extrapolate=extrapolate)
     return function(SplineSample(piece, t), *rest)
+
+
+def _stacked(knots: Any) -> Any:
+    """A list is a knot an item, as a list of numbers is."""
+    if not isinstance(knots, list) or not knots or is_numbers(knots):
+        return knots
+    try:
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(as_tree, knots))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"the knots in a list must be alike; for a product, use a tuple ({error})"
+        ) from None
 
 
 def _number(x: ArrayLike) -> Any:

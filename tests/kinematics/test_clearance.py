@@ -92,6 +92,11 @@ def test_which_pairs_are_checked():
     assert set(others) == to_ball | own - {("hand", "base")}
     floating = Clearance(robot, ball, self_collision=False, floating_base=True)
     assert ("base", (0, 1)) in floating.pairs and len(floating) == 8
+    ends = Spheres(np.zeros((2, 3)), 0.1, ["base", "hand"])
+    assert Clearance(robot.replace(shapes=ends)).pairs == [("base", "hand")]
+    assert robot.replace(meshed_links=["hand", "elbow"]).replace(shapes=ends).meshed_links == (
+        "elbow",
+    )
     folded = np.array([0, 0, 0, 3.1, 0, 0, 0])
     gaps = dict(zip(Clearance(robot).pairs, Clearance(robot).distances(folded), strict=True))
     kept = Clearance(robot, ball).without_contacts(folded).pairs

@@ -127,3 +127,11 @@ def test_bad_calls():
         arm().replace(links=())
     with pytest.raises(AttributeError, match="immutable"):
         arm().lower = 0
+
+
+def test_the_precision_may_be_switched_after_a_first_call():
+    robot = random_robot(9, 5)
+    expected = robot.pose(q := np.ones(len(robot.joints)), "link2").as_matrix()
+    with jax.enable_x64(False):
+        found = jax.tree.map(lambda x: np.asarray(x, "f4"), robot).pose(q, "link2").as_matrix()
+    close(found, expected, atol=1e-5)

@@ -78,3 +78,18 @@ def test_bad_calls():
         ARM.inverse(sample(jg.SO3, 2), "tool0")
     with pytest.raises(ValueError, match="2 links need targets"):
         ARM.inverse(sample(jg.SE3, 3), ["tool0", "elbow"])
+
+
+def test_a_good_guess_is_kept_and_nan_spoils_nothing_else():
+    guesses = Q[0].copy()
+    targets = np.array(ARM.pose(0.9 * guesses, "tool0").translation()) + 1e-3
+    targets[0], guesses[1] = np.nan, np.nan
+
+    def total(robot):
+        found = robot.inverse(targets, "tool0", guess=0.9 * guesses)
+        return found.q[1:].sum(), found
+
+    slopes, found = jax.jit(jax.grad(total, has_aux=True))(ARM)
+    assert found.reached.tolist() == [False] + [True] * 24 and np.isnan(found.position_error[0])
+    assert np.abs(found.q - 0.9 * guesses)[2:].max() < 0.1
+    assert np.isfinite(slopes.origins.parameters()).all() and np.isfinite(slopes.axes).all()

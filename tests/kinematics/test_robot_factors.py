@@ -95,6 +95,7 @@ def test_the_builder_takes_them():
     graph.add_prior(0, np.full(7, 0.4), noise=jg.Noise.sigma(1e3))
     graph.add(functools.partial(kinematics.pose_factor, robot), [0], "tool0", target)
     graph.update()
+    graph.add(functools.partial(kinematics.joint_limits, robot), [0])
     graph.optimize()
     assert robot.pose(graph.state(0), "tool0").is_close(target, 1e-5)
 
@@ -114,3 +115,15 @@ def test_bad_factors():
         kinematics.speed_limits(ROBOT, q[0], q[1], 0.0)
     with pytest.raises(TypeError, match="base must be an SE3 or an SE23, got SO3"):
         jg.Graph(factors(base=base[t])).cost(VALUES | {"base": sample(jg.SO3, 3)})
+
+
+@pytest.mark.parametrize("jacobians", ["autodiff", "analytic"])
+def test_a_joint_that_cannot_move_what_is_measured_stays(jacobians):
+    robot, start = arm(), np.array([[0.1, 0.6, 0.1, 1.2, 0.1, 0.9, 0.3]], "f4")
+    there = robot.pose(start[0] + 1e-3, "tool0")
+    parts = [
+        kinematics.position_factor(robot, q[0], "tool0", there.translation()),
+        kinematics.direction_factor(robot, q[0], "tool0", there.rotation().apply([0, 0, 1])),
+    ]
+    found = jg.solve(jg.Graph(parts), {"q": start}, lm(jacobians=jacobians)).check().values["q"]
+    assert found[0, 6] == start[0, 6] and np.abs(found - start).max() < 0.02

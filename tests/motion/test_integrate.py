@@ -120,6 +120,14 @@ def test_float32_stays_on_the_group_and_tracing_does_not_grow():
     assert len({len(list(equations(trace))) for trace in traces}) == 1
 
 
+def test_whole_times():
+    close(jg.integrate(lambda t, x: 1.0, 0, np.uint64(5), np.uint64(3)), -2, atol=1e-14)
+    thirds = jax.jit(lambda t: jg.integrate(lambda t, x: t, 0.0, 0, t, 3))
+    close(thirds(np.int32(1)), 0.5, atol=1e-14)
+    with pytest.raises(TypeError, match="real numbers"):
+        jg.integrate(lambda t, x: 1j * x, 1.0, 0, 1)
+
+
 def test_twists_and_wrenches():
     pose, twist, wrench = sample(jg.SE3, 4), np.arange(6.0), np.array([1.0, -2, 3, 0.5, 0, 2])
     turn, place = np.array(pose.rotation().as_matrix()), np.array(pose.translation())

@@ -65,8 +65,16 @@ def test_times_outside_and_long_stamps():
     close(spline(1.7e9 + np.array([0.125, 0.75])), [1.5, 4.0], atol=1e-6)
     with pytest.raises(ValueError, match=r"1700000001 is not within.*1700000000\.75"):
         spline(1.7e9 + 1)
+    with pytest.raises(ValueError, match="too coarse"):
+        spline(np.float32(1.7e9))
+    assert np.isnan(jax.jit(lambda s, t: s(t))(spline, np.float32(1.7e9)))
     assert np.isnan(jax.jit(spline.velocity)(1.7e9 - 0.1))
     close(spline.replace(extrapolate=True)(1.7e9 + 1), 5.0, atol=1e-6)
+
+
+def test_a_list_holds_a_knot_an_item():
+    close(jg.Spline([k * np.arange(7.0) for k in range(5)], 0.0, 1.0)(1.0), 2 * np.arange(7))
+    close(jg.Spline([jg.SO2.exp([0.1 * k]) for k in range(5)], 0.0, 1.0)(1.0).log(), 0.2)
 
 
 def misfit(at, seen):
