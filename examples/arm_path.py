@@ -27,7 +27,7 @@ obstacles = [
     kinematics.HalfSpaces([0.0, 0.0, 1.0], [0.0, 0.0, -0.15]),
 ]
 middle = np.nan_to_num((robot.lower + robot.upper) / 2)
-clearance = kinematics.Clearance(robot, obstacles).without_contacts(middle, MARGIN)
+clearance = kinematics.Clearance(robot, obstacles).without_contacts(middle, 2 * MARGIN)
 
 # The hand points down at both ends, and the wall is between them. Of many ways to reach each end,
 # take the two that are clear and nearest to each other.
@@ -35,7 +35,7 @@ down = jg.SO3.from_y_radians(np.pi)
 places = jg.SE3.from_rotation_and_translation(down, [[0.35, -0.45, 0.2], [0.35, 0.45, 0.2]])
 guesses = middle + np.random.default_rng(0).normal(size=(100, 1, len(middle)))
 reach = robot.inverse(places, hand, guess=guesses)
-is_clear = reach.reached & (clearance.distances(reach.q).min(axis=-1) > 2 * MARGIN)
+is_clear = reach.reached & (clearance.distances(reach.q).min(axis=-1) > MARGIN)
 firsts, lasts = (np.asarray(reach.q)[is_clear[:, end], end] for end in (0, 1))
 if not len(firsts) or not len(lasts):
     sys.exit(f"{hand} cannot reach both ends of the path and be clear there")

@@ -260,7 +260,7 @@ class AddsFactors:
         information: ArrayLike = None,
         **options: Any,
     ) -> np.ndarray:
-        """A factor or a constraint: `constructor(*variables, *data, **options)`; ids (N, k) or (k,).
+        """A factor or constraint: `constructor(*variables, *data, **options)`; ids (N, k) or (k,).
 
         `like` has a state for each column of ids, which gives new nodes their type, and their
         initial guess if no measurement gives one. It may be left out if each column has an

@@ -88,6 +88,8 @@ class Lines:
         return rows["ids"].copy(), rows["floats"].copy()
 
     def require_finite(self, rows: np.ndarray, lines: np.ndarray) -> None:
+        if np.abs(rows).max(initial=0.0) <= LARGEST:
+            return
         self.place.refuse(lines[~np.isfinite(rows).all(axis=1)], "a number is NaN or infinite")
         self.place.refuse(
             lines[(np.abs(rows) > LARGEST).any(axis=1)], f"a number is beyond {LARGEST:g}"

@@ -237,6 +237,11 @@ def test_a_header_that_is_not_understood_is_refused_until_the_user_explains(
     check(text(header, blocks), columns=spelled(columns) if isinstance(columns, str) else columns)
 
 
+def test_a_spreadsheets_error_is_no_comment():
+    with pytest.raises(jg.FormatError, match="line 2: expected a number, found '#DIV/0!'"):
+        assert_poses(text("t,*,q@", "s p xyzw").replace(BLOCKS["s"][0], "#DIV/0!"))
+
+
 def test_bad_columns():
     content = text("t,*,q@", "s p xyzw")
     for columns, message in [

@@ -18,6 +18,7 @@ _IMU = Content(
     lambda roles: [role for role in ("t", *_GYRO, *_ACCEL) if role not in roles],
     "t[us],-,ax[g],ay[g],az[g],gx[deg/s],gy[deg/s],gz[deg/s]",
 )
+_ENOUGH_SAMPLES = 2000  # to judge a log by
 _RATES = 5.0, 1e4  # Hz, between which IMUs sample
 _NEAR_GRAVITY = 7.0, 13.0
 _FASTEST_TURN = 70.0  # rad/s: the widest range of common gyroscopes, 4,000°/s
@@ -54,9 +55,8 @@ def read_imu(
     places = [header.places[role] for role in (*_GYRO, *_ACCEL)]
     table.require_finite(places, readings := table.numbers(places))
     readings *= [header.scales.get(role) or 1.0 for role in (*_GYRO, *_ACCEL)]
-    place.refuse(
-        table.lines.numbers[(np.abs(readings) > 1e30).any(axis=1)], "a reading is beyond 1e30"
-    )
+    too_large = np.flatnonzero(np.abs(readings) > 1e30) // len(places)
+    place.refuse(table.lines.numbers[too_large], "a reading is beyond 1e30")
     times, at = stamps_of(table, header, whole_unit="ns")[0], table.lines.numbers
     if times.dtype.kind == "u":
         place.refuse(at[times >= 2**63], "the time is beyond 2⁶³ nanoseconds")
@@ -112,6 +112,7 @@ def _doubt_rate(place: Place, times: np.ndarray) -> None:
 
 
 def _doubt_readings(place: Place, gyro: np.ndarray, accel: np.ndarray) -> None:
+    gyro, accel = (x[:: max(1, len(x) // _ENOUGH_SAMPLES)] for x in (gyro, accel))
     turns, force = np.linalg.norm(gyro, axis=1), np.median(np.linalg.norm(accel, axis=1))
     turn, (low, high) = np.median(turns), _NEAR_GRAVITY
     if low < turn < high and not low < force < high:

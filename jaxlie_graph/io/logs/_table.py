@@ -17,6 +17,7 @@ LEAST_COLUMNS = 7  # a time and two vectors, or a pose
 _MOST_TITLE_LINES = 6  # with the header, where they are not comments
 _MOST_HEADER_LINES = 20  # those nearest to the first record
 _UNQUOTED = "\x1f"  # parts the fields of lines that had quotes, since no field holds it
+_SPREADSHEET_ERROR = re.compile(r"\n(#N/A|#[A-Z/0]+[!?]|###+)[,;\t][-+\d]")
 _NAN = re.compile(r"[-+]?nan(\(\w*\))?|n/?a|null|none", re.I)
 
 
@@ -71,6 +72,9 @@ class Top(NamedTuple):
         for text, line in zip(lines.texts[: _MOST_TITLE_LINES + 1], lines.numbers, strict=False):
             fields = split(text, separator := separator_of(text))
             if count_numbers(fields) >= LEAST_COLUMNS:
+                if error := _SPREADSHEET_ERROR.search(whole):  # which would pass for a comment
+                    at = whole.count("\n", 0, error.end())
+                    raise lines.place.error(at + 1, f"expected a number, found {error[1]!r}")
                 start = re.match(rf"(?:.*\n){{{line - 1}}}", whole)
                 texts = start[0].split("\n") if start else []
                 plain = set(lines.numbers[: _MOST_TITLE_LINES + 1].tolist())
@@ -91,12 +95,24 @@ class Table:
     separator: str | None
     width: int
     has_decimal_commas: bool  # whether it may have
+    # Most tables are plain numbers, which one pass reads: all of them, and the first column exactly
+    # if it is whole.
+    parsed: np.ndarray | None = None
+    first_wholes: np.ndarray | None = None
 
     @classmethod
     def of(cls, lines: Lines, separator: str | None, width: int) -> Self:
         if not lines.texts:
             raise lines.place.error(None, "the file has a header but no records")
         mark, texts = separator, lines.texts
+        is_whole = all(text.split(mark, 1)[0].isdecimal() for text in (texts[0], texts[-1]))
+        layout = np.dtype([("first", np.uint64 if is_whole else float), ("rest", float, width - 1)])
+        with contextlib.suppress(ValueError, OverflowError):
+            rows = np.loadtxt(texts, layout, comments=None, delimiter=mark, ndmin=1)
+            parsed = np.column_stack([rows["first"], rows["rest"]])
+            return cls(
+                lines, mark, width, False, parsed, rows["first"].copy() if is_whole else None
+            )
         if any('"' in text for text in texts):
             mark, texts = _UNQUOTED, [_UNQUOTED.join(split(text, separator)) for text in texts]
         counts = [len(text.split()) if mark is None else text.count(mark) + 1 for text in texts]
@@ -113,10 +129,14 @@ class Table:
 
     def rows(self, kept: np.ndarray) -> Self:
         texts = [text for text, keeps in zip(self.lines.texts, kept, strict=True) if keeps]
-        return dataclasses.replace(self, lines=self.lines.replaced(texts, self.lines.numbers[kept]))
+        lines = self.lines.replaced(texts, self.lines.numbers[kept])
+        parsed, wholes = (x if x is None else x[kept] for x in (self.parsed, self.first_wholes))
+        return dataclasses.replace(self, lines=lines, parsed=parsed, first_wholes=wholes)
 
     def _fields(self, k: int) -> list[str]:
-        return [text.split(self.separator, k + 1)[k].strip() for text in self.lines.texts]
+        mark = self.separator
+        fields = [text.split(mark, k + 1)[k] for text in self.lines.texts]
+        return fields if mark is None else list(map(str.strip, fields))
 
     def column(self, k: int) -> Column:
         """Fields that should be numbers, with decimal points."""
@@ -132,6 +152,8 @@ class Table:
         return Column(self.lines, fields, self.lines.numbers)
 
     def _plain_numbers(self, columns: Sequence[int]) -> np.ndarray | None:
+        if self.parsed is not None:
+            return self.parsed.take(columns, axis=1)
         try:
             return np.loadtxt(
                 self.lines.texts, comments=None, delimiter=self.separator, usecols=columns, ndmin=2
@@ -163,7 +185,7 @@ class Table:
         return found
 
     def require_finite(self, columns: Sequence[int], numbers: np.ndarray) -> None:
-        for row in np.flatnonzero(np.isnan(numbers).any(axis=1))[:1]:
+        for row in np.flatnonzero(np.isnan(numbers))[:1] // len(columns):
             fields = self.lines.texts[row].split(self.separator)
             if not all(fields[k].strip() for k in columns):
                 raise self.lines.place.error(self.lines.numbers[row], "a field is empty")

@@ -110,7 +110,9 @@ def _unnamed_header(top: Top, table: Table, format: str | None) -> Header:
         is_dated, is_spaced = _NANOSECONDS.fullmatch(top.first[0]), top.separator in (None, "\t")
         axes = "".join(m.role[1] for m in hinted if m.role[0] == "q")
         axes += " ".join(x.text for x in top.above).lower()
-        is_whole = is_dated or "".join(table.column(0).fields).isdecimal()
+        is_whole = is_dated or (
+            top.first[0].isdecimal() and "".join(table.column(0).fields).isdecimal()
+        )
         is_like_euroc = is_whole and (top.width > 8 or not is_spaced) and "xyzw" not in axes
         format = "euroc" if top.width >= 8 and ("wxyz" in axes or is_like_euroc) else "tum"
     if top.width < 8 or (format == "tum" and top.width > 8):
@@ -174,7 +176,7 @@ def read_unnamed(lines: Lines, top: Top | None, format: str | None) -> Problem |
 
 
 def _without_lost(table: Table, numbers: np.ndarray) -> tuple[Table, np.ndarray]:
-    is_lost = np.isnan(numbers).all(axis=1) | np.isnan(numbers[:, :3]).all(axis=1)
+    is_lost = np.isnan(numbers[:, 0]) & np.isnan(numbers[:, 1]) & np.isnan(numbers[:, 2])
     if is_lost.all() or not is_lost.any():
         return table, numbers
     table.lines.place.warn(table.lines.numbers[is_lost], "skipped rows whose pose is NaN or empty")
