@@ -66,6 +66,15 @@ def test_two_hands_with_the_legs_left_alone_on_xla():
     assert found.reached and np.array_equal(found.q[legs], guess[legs])
 
 
+def test_tolerances_weigh_position_against_angle():
+    """The planar arm's tip cannot be at (1.2, 0.5) and also point along x."""
+    target = jg.SE3.from_translation([1.2, 0.5, 0.0])
+    found = PLANAR.inverse(target, "link2", position_tolerance=1e-3, angle_tolerance=3.0, starts=4)
+    heading = PLANAR.pose(found.q, "link2").rotation().log()[2]
+    assert found.reached and found.position_error < 1e-5
+    close(found.angle_error, abs(heading))
+
+
 def test_a_link_that_nothing_moves():
     found = ARM.inverse([[0, 0, 0], [0, 0, 1]], "base")
     assert found.reached.tolist() == [True, False] and found.q.shape == (2, 7)
