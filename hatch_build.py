@@ -118,6 +118,7 @@ def translation_units(target: Target) -> list[list[str]]:
     headers = Path(jaxlib.origin).with_name("include")
     units = [[str(SOURCE / "ffi.cc"), "-isystem", str(headers)]]
     units += [[str(SOURCE / "online.cc"), *NUMERIC], [str(SOURCE / "plan.cc")]]
+    units.append([str(SOURCE / "text.cc")])
     for name, flags in INSTRUCTION_SETS.get(target.machine, {"baseline": []}).items():
         units.append([str(SOURCE / "isa.cc"), f"-DJG_ISA={name}", *NUMERIC, *flags])
     return units

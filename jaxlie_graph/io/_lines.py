@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .. import native
 from ._errors import Place
 
 NUMBER = re.compile(
@@ -73,6 +74,9 @@ class Lines:
 
     def table(self, what: str, ids: int, floats: int) -> tuple[np.ndarray, np.ndarray]:
         """Each line as `ids` unsigned 64-bit integers, then `floats` finite numbers."""
+        if plain := native.parse_rows(self.texts, ids, floats):
+            self.require_finite(plain[1], self.numbers)
+            return plain
         layout = np.dtype([("ids", np.uint64, (ids,)), ("floats", np.float64, (floats,))])
         try:
             rows = (

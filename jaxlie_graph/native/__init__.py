@@ -10,6 +10,7 @@ from ._library import (
     instruction_set,
     is_available,
     library,
+    parse_rows,
     plan_tables,
     tape_runner,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "is_available",
     "library",
     "must_be_portable",
+    "parse_rows",
     "plan_tables",
     "tape_runner",
 ]

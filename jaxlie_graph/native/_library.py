@@ -36,6 +36,15 @@ def _load() -> ctypes.CDLL | None:
     library.jaxlie_graph_instruction_set.restype = ctypes.c_char_p
     library.jaxlie_graph_compile_tape.restype = ctypes.POINTER(ctypes.c_int32)
     pointer, count = ctypes.c_void_p, ctypes.c_int64
+    library.jaxlie_graph_parse_rows.restype = ctypes.c_bool
+    library.jaxlie_graph_parse_rows.argtypes = (
+        ctypes.c_char_p,
+        count,
+        count,
+        count,
+        pointer,
+        pointer,
+    )
     library.jaxlie_graph_run_tape.restype = ctypes.c_bool
     library.jaxlie_graph_run_tape.argtypes = (
         pointer,
@@ -71,6 +80,22 @@ def check_every_plan() -> None:
     """From now on, since one may come from a file. Tapes and bytecode are always checked."""
     if kernel := library():
         kernel.jaxlie_graph_check_every_plan()
+
+
+def parse_rows(
+    lines: Sequence[str], wholes: int, reals: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each line's uint64s and then its floats; None without a kernel, or if any line is unusual."""
+    if (kernel := library()) is None:
+        return None
+    text = "\n".join(lines).encode(errors="replace")
+    if b"\0" in text or len(text) < len(lines) * (wholes + reals):
+        return None
+    found = np.empty((len(lines), wholes), np.uint64), np.empty((len(lines), reals))
+    places = (array.ctypes.data for array in found)
+    return (
+        found if kernel.jaxlie_graph_parse_rows(text, len(lines), wholes, reals, *places) else None
+    )
 
 
 def compile_tape(

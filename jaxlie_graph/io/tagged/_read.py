@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...arrays import as_float
@@ -140,9 +141,12 @@ def _factor(
     """The factor, and the lines whose information is indefinite."""
     edge, numbers = EDGES[meaning], rows.numbers
     measured, order = numbers[:, : edge.measured_size], edge.axis_order
-    information = from_upper(numbers[:, edge.measured_size :])
+    # Most files repeat one matrix over many lines, which need not each be factored.
+    upper = numbers[:, edge.measured_size :]
+    is_new = np.r_[True, (upper[1:] != upper[:-1]).any(axis=1)]
+    information, own = from_upper(upper[is_new]), np.cumsum(is_new) - 1
     information = information[:, order][:, :, order] if edge.rotation_first else information
-    noise, indefinite = nearest_noise(information, _TEXT_ROUNDING)
+    noise, indefinite = jax.tree.map(lambda x: x[own], nearest_noise(information, _TEXT_ROUNDING))
     options: dict[str, Any] = {"noise": noise}
     if edge.has_two_errors:
         options["error"] = error
