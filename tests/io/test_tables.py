@@ -97,6 +97,7 @@ IMU_LOGS = [
     ("time (ms),temperature,Acc ! (m/s²),Gyro ! (°/s)", "ms temp a dps"),
     ("Time (s),Gyroscope ! (deg/s),Accelerometer ! (g),Magnetometer ! (uT)", "s dps g other"),
     ("time_usec,*acc [mg],*gyro,*mag", "us mg w other"),
+    ("host_time,sensor_time_us,a*,g*", "n us a w"),
     ("TimeUS,Gyr!,Acc!,T", "us w a temp"),
     ("timestamp_us,gyro_rad[$],gyro_integral_dt,accelerometer_m_s2[$]", "us w n a"),
     ("millis,acc_*_g,gyro_*_dps", "ms g dps"),
@@ -127,6 +128,7 @@ TRAJECTORIES = [
         "n n ns text p xyzw other",
     ),
     ("#time(ns),p*,q&,v*,bw*,ba*", "ns p wxyz other other other"),
+    ("time,gt_*,w,q*", "s p wxyz"),
     ("image,t,pose_*,pose_q@", "text s p xyzw"),
     (
         "time," + ",".join(f"r{i}1,r{i}2,r{i}3,t{k}" for i, k in zip("123", "xyz", strict=True)),

@@ -107,10 +107,11 @@ ACCEL = Quantity(
 _SPOILERS = _words("bias cov covariance var variance std stddev sigma err error delta diff drift")
 _FIRST_SPOILERS = _words("b ba bg bw v d")
 # What a column that is only a position may have besides its axis.
-_PLAIN = _words("pose field axis world map")
+_PLAIN = _words("pose field axis world map gt true truth est estimate cam camera body robot odom")
 _TIMES = _words("time times stamp stamps timestamp timestamps")
 _WEAK_TIMES = _words("t ts epoch elapsed")
 _NOT_TIMES = _SPOILERS | _words("dt exposure duration period interval offset relative step")
+_ARRIVALS = _words("host system wall recv received arrival log bag")
 _COUNTERS = _words("frame frames index idx id seq")
 _ENTRY = re.compile(r"(?:r|m|t|p|rot|pose|mat|matrix)?_?([0-4])_?([0-4])")
 
@@ -161,8 +162,10 @@ def _time(words: list[str], bracket: str) -> Meaning | None:
         return None
     scale = _without_unit(words, bracket, _SECONDS)[1]
     scale = _SECONDS[units[0]] if scale is None and units else scale
-    # ROS lists when a message arrived, and then the stamp that it carries.
-    return Meaning("t", ("header" not in stem, is_hinted and not is_named, len(stem)), scale, stem)
+    # Loggers list when a message arrived, and then the stamp that it carries, as ROS's header does.
+    is_arrival = not _ARRIVALS.isdisjoint(stem)
+    doubt = "header" not in stem, is_arrival, is_hinted and not is_named, len(stem)
+    return Meaning("t", doubt, scale, stem)
 
 
 def _component(words: list[str], bracket: str, quantity: Quantity) -> Meaning | None:
@@ -188,6 +191,7 @@ def _component(words: list[str], bracket: str, quantity: Quantity) -> Meaning | 
     # In p_RS_R_x the first letter is the quantity, and the later ones are frames.
     letters = rest[:1] if rest and len(rest[0]) == 1 else before
     is_plain = quantity is POSITION and set(rest) <= _PLAIN and parts[at] in _AXES
+    is_plain |= parts == ["w"] and quantity is ROTATION
     is_plain |= not rest and scale is not None and not math.isnan(scale)  # as in "x (deg/s)"
     if not (is_long or is_plain or quantity.letters & {*letters}):
         return None
