@@ -58,7 +58,7 @@ def solve_multistart(
             returned, and no time goes to the later ones. With `inf`, the first to converge is.
 
     >>> import jaxlie_graph as jg
-    >>> wells = jg.Factor(lambda x: jnp.stack([x * x - 4, 0.1 * (x - 2)]), [jg.Var("x")[0]])
+    >>> wells = jg.Factor(lambda x: [x * x - 4, 0.1 * (x - 2)], [jg.Var("x")[0]])
     >>> found = jg.solve_multistart(jg.Graph([wells]), {"x": [[-3.0], [3.0]]})
     >>> round(float(found.values["x"][0]), 3)
     2.0

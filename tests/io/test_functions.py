@@ -14,7 +14,7 @@ import pytest
 from helpers import close, lm, needs_kernel
 
 import jaxlie_graph as jg
-from jaxlie_graph.io import _functions
+from jaxlie_graph.io.functions import _file
 
 x, Pair = jg.Var("x"), collections.namedtuple("Pair", "solution rest")
 GAPS = np.array([1.0, 1.0, 2.3])
@@ -93,11 +93,11 @@ def test_another_process_traces_nothing_and_keeps_the_precision(tmp_path):
 
 def rewritten(saved, folder, header=lambda x: x, program=lambda x: x, version=1):
     """With a checksum that fits."""
-    old = _functions._split("", saved.read_bytes())
+    old = _file._split("", saved.read_bytes())
     text = json.dumps(header(old[0])).encode()
     body = text + program(old[1])
-    fields = _functions._MAGIC, version, len(text), hashlib.sha256(body).digest()
-    (folder / "changed.jgf").write_bytes(_functions._START.pack(*fields) + body)
+    fields = _file._MAGIC, version, len(text), hashlib.sha256(body).digest()
+    (folder / "changed.jgf").write_bytes(_file._START.pack(*fields) + body)
     return folder / "changed.jgf"
 
 
@@ -123,7 +123,7 @@ def test_a_file_that_cannot_run_is_refused_by_name(change, message, saved, tmp_p
 
 def test_any_damage_is_refused(saved, tmp_path):
     data, rng, path = saved.read_bytes(), random.Random(0), tmp_path / "f.jgf"
-    for at in [*range(_functions._START.size + 4), *rng.sample(range(len(data)), 30)]:
+    for at in [*range(_file._START.size + 4), *rng.sample(range(len(data)), 30)]:
         for changed in (data[:at], data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :]):
             path.write_bytes(changed)
             with pytest.raises(jg.FormatError, match=r"f\.jgf"):

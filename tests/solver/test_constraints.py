@@ -72,7 +72,7 @@ def test_the_covariance_has_no_variance_across_an_equality(setting):
     near(found, [[0.5, -0.5], [-0.5, 0.5]])
 
 
-def test_an_inequality_in_force_and_not(setting):
+def test_an_inequality_active_and_idle(setting):
     solver, near = setting
 
     def nearest(a):
