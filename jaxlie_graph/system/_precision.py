@@ -75,9 +75,9 @@ def _reach(part: Any) -> float:
 def may_be_too_far(values: Values) -> bool:
     """A quick test, which most problems fail."""
     leaves = [x for x in jax.tree.leaves(values) if getattr(x, "dtype", None) == np.float32]
-    return not is_traced(leaves) and any(
-        np.abs(np.asarray(x)).max(initial=0) >= _NEAR for x in leaves
-    )
+    if is_traced(leaves) or not all(getattr(x, "is_fully_addressable", True) for x in leaves):
+        return False
+    return any(np.abs(np.asarray(x)).max(initial=0) >= _NEAR for x in leaves)
 
 
 def too_coarse(values: Values, sigmas: Mapping[str, float]) -> str | None:
