@@ -10,12 +10,14 @@ from ..graph import (
     Equality,
     Values,
     Var,
+    checked_batch,
     name_rows,
+    one_row,
     rows_of,
     with_constraints,
     with_fixed,
 )
-from ..groups import LieGroup, as_own, parts
+from ..groups import LieGroup, parts, tangent_size
 from ..messages import warn
 from ..posterior import without_idle_rows
 from ..system import Graph, bind
@@ -24,8 +26,9 @@ from ..system import Graph, bind
 def anchor(graph: Graph, values: Values) -> Graph:
     """The graph with one row fixed in each component that has no fixed variable or prior.
 
-    That is its first pose; or with none, its first camera, or else the first row of its longest
-    variable. The whole row is held, so a camera's intrinsics are too. Scale may still be free.
+    That is its first pose. With none, it is the first row of its longest variable, such as a point:
+    holding a `Camera` would hold its intrinsics, and change the optimum. Turns about a point, and
+    scale, may still be free.
 
     A row of an inequality or a bound counts only if it is active at these values. If they are
     traced, that is not known: no such row counts, and if that may matter, there is a warning.
@@ -52,12 +55,14 @@ def _first_free(graph: Graph, values: Values) -> dict[str, np.ndarray]:
     links = Connectivity.of(graph, values)
     spans = links.nodes.spans
 
-    def rank(name: str) -> tuple[bool, bool, int]:
+    def rank(name: str) -> tuple[bool, bool, bool, int]:
         """A short variable, such as a calibration, is seldom the one that drifts."""
-        batch = as_own(values[name])
-        has_pose = any(isinstance(part, LieGroup) for part in parts(batch))
-        shortness = 0 if has_pose else spans[name].start - spans[name].stop
-        return not isinstance(batch, LieGroup), not has_pose, shortness
+        row = one_row(checked_batch(name, values[name]))
+        poses = [part for part in parts(row) if isinstance(part, LieGroup)]
+        is_pose = bool(poses) and tangent_size(poses) == tangent_size(row)
+        shortness = 0 if is_pose else spans[name].start - spans[name].stop
+        # Rows that are a pose and more come last.
+        return not isinstance(row, LieGroup), not is_pose, bool(poses), shortness
 
     every = np.arange(links.nodes.count)
     order = np.concatenate([every[:0], *(every[spans[name]] for name in sorted(spans, key=rank))])

@@ -103,7 +103,10 @@ def solve(arguments: Namespace) -> int:
             render(problem, None, format)
 
     began, chosen = time.perf_counter(), _solver(arguments)
-    graph, start, inliers = anchor(problem.graph, problem.values), arguments.init, None
+    # These formats hold nothing fixed, and damping takes care of their gauge.
+    is_free = problem.format in ("bal", "bundler")
+    graph = problem.graph if is_free else anchor(problem.graph, problem.values)
+    start, inliers = arguments.init, None
     values = problem.values
     if start not in ("auto", "file"):
         if start == "incremental" and problem.format in _report.IN_PIXELS:

@@ -53,10 +53,13 @@ def test_no_word_where_the_precision_is_enough(problem):
 
 
 def test_anchor_holds_cameras_and_arrays():
-    problem = jg.simulate.bundle_adjustment(3, 10).problem
+    problem = jg.simulate.bundle_adjustment(6, 100).problem
     bare = jg.Graph(problem.graph.factors)
     values = dict(sorted(problem.values.items(), reverse=True))
-    assert repr(jg.anchor(bare, values).fixed) == "(camera[[0]],)"
+    held = jg.anchor(bare, values)
+    assert repr(held.fixed) == "(point[[0]],)" and not jg.diagnose(held, values).unanchored
+    costs = [jg.solve(graph, values, lm(tolerance=1e-12)).cost for graph in (held, bare)]
+    np.testing.assert_allclose(*costs, rtol=1e-6)
     gain, values = jg.Var("gain"), {"gain": np.ones(1), "x": np.zeros((5, 2))}
     scaled = jg.Factor(lambda k, a, b: k * (b - a), [gain[0], x[[0]], x[[1]]])
     graph = jg.anchor(jg.Graph([scaled, jg.between(x[[3]], x[[4]], np.ones((1, 2)))]), values)
