@@ -7,8 +7,10 @@ import numpy as np
 
 from .. import posterior
 from ..io import as_ids
+from ..messages import warn
 from ..online import Engine, FreeNodeError, Minimized, NotFiniteError, UnsettledError, Work
 from ..solver import Solver, Status, solve
+from ..system import FLOAT32_REACH, too_coarse
 from ._initial import Waiting
 from ._problems import Part
 from ._result import OptimizationResult, UpdateResult
@@ -83,8 +85,22 @@ def update(store: Store, threshold: float) -> UpdateResult:
             store.stop_engine()  # its factor may be half built
         raise
     store.nodes.unplaced.difference_update(waiting.ids)
+    if engine.dtype == np.float32:
+        _warn_if_too_far(store)
     counts = work.rounds, work.linearized, work.eliminated
     return UpdateResult(*counts, batch, engine.points_without_depth())
+
+
+def _warn_if_too_far(store: Store) -> None:
+    """By the newest node alone, so that it costs a live run next to nothing."""
+    nodes = store.nodes
+    if (newest := next(reversed(nodes.slots), None)) is None:
+        return
+    kind = nodes.types[newest]
+    if np.abs(nodes.numbers[nodes.slots[newest], : kind.width]).max(initial=0) >= FLOAT32_REACH:
+        state = store.states(kind, as_ids([newest]))
+        if message := too_coarse({"the newest node": state}, {}):
+            warn(message)
 
 
 def _follow(store: Store, engine: Engine, waiting: Waiting, threshold: float) -> Work:

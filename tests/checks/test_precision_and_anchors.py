@@ -52,6 +52,14 @@ def test_no_word_where_the_precision_is_enough(problem):
     assert jg.diagnose(graph, values).precision is None
 
 
+def test_a_live_run_is_warned_too():
+    with jax.enable_x64(False):
+        graph = jg.FactorGraph()
+        graph.add_prior(0, jg.SE2.from_xy_theta(5e5, 5e6, 0.0))
+        with pytest.warns(UserWarning, match="precision.*subtract an origin"):
+            graph.update()
+
+
 def test_anchor_holds_cameras_and_arrays():
     problem = jg.simulate.bundle_adjustment(6, 100).problem
     bare = jg.Graph(problem.graph.factors)
