@@ -16,8 +16,6 @@ import jaxlie_graph as jg
 
 # jaxlie reads JAX's private names, and does not import on its newest release.
 jaxlie = pytest.importorskip("jaxlie", exc_type=ImportError)
-
-jaxlie = pytest.importorskip("jaxlie")
 jdc = pytest.importorskip("jax_dataclasses")
 x, point = jg.Var("x"), jg.Var("point")
 
