@@ -37,4 +37,4 @@ def test_an_upward_import(tmp_path):
 
 
 def test_a_private_attribute(tmp_path):
-    assert "SLF001" in complaints(tmp_path, "plot.py", "print(SE2._IDENTITY)\n", "ruff", "check")
+    assert "SLF001" in complaints(tmp_path, "metrics.py", "print(SE2._IDENTITY)\n", "ruff", "check")

@@ -257,26 +257,30 @@ def resume(
     return on_platform_lazily(system.executors, functools.partial(_resume_on, solver), operands)
 
 
+def _from_the_start(
+    solver: Solver, system: System, start: Values, warm: WarmStart, until: Any
+) -> Any:
+    """The operands of `_resume_on`."""
+    state = vary_like(first_state(solver, system, start, warm), start)
+    until = np.int32(step_limit(solver)) if until is None else until
+    return without_executors(system), state, None, until
+
+
+def _outcome_on(solver: Solver, executor: Executor, operands: Any) -> Outcome:
+    return _resume_on(solver, executor, operands)[0].outcome
+
+
 def search_on(solver: Solver, executor: Executor, system: System, start: Values) -> Outcome:
     """A whole solve, for a caller that has chosen the executor."""
-    state = vary_like(first_state(solver, system, start, WarmStart()), start)
-    limit = np.int32(step_limit(solver))
-    return _resume_on(solver, executor, (system, state, None, limit))[0].outcome
+    return _outcome_on(solver, executor, _from_the_start(solver, system, start, WarmStart(), None))
 
 
 def search(
     solver: Solver, system: System, start: Values, warm: WarmStart, until: Any = None
 ) -> Outcome:
     """`resume` from the start, and by default up to the solver's limit."""
-
-    def run(executor: Executor, operands: Any) -> Outcome:
-        return _resume_on(solver, executor, operands)[0].outcome
-
-    state = vary_like(first_state(solver, system, start, warm), start)
-    until = np.int32(step_limit(solver)) if until is None else until
-    return on_platform_lazily(
-        system.executors, run, (without_executors(system), state, None, until)
-    )
+    operands = _from_the_start(solver, system, start, warm, until)
+    return on_platform_lazily(system.executors, functools.partial(_outcome_on, solver), operands)
 
 
 def unroll(solver: Solver, system: System, state: State) -> State:
