@@ -273,7 +273,8 @@ class MachinePass {
 
   bool is_for(const PassView& pass, int register_bytes) const {
     return sizes_ == std::array<Index, 3>{pass.registers, pass.prologue, register_bytes} &&
-           !std::memcmp(source_.data(), pass.code, source_.size() * sizeof(Instruction));
+           (source_.empty() ||
+            !std::memcmp(source_.data(), pass.code, source_.size() * sizeof(Instruction)));
   }
 };
 
