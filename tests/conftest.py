@@ -62,3 +62,8 @@ def pytest_configure(config):
         os.environ["MPLBACKEND"] = "Agg"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_sessionfinish():
+    """Or pytest's last collections, and Python's, would go through all of JAX's caches."""
+    gc.freeze()
