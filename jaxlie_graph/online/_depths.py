@@ -158,7 +158,8 @@ class Depths:
         hold = Hold(weight * np.outer(ray, ray), weight, along)
         old = self.held.get(slot)
         if old is None or not np.allclose(old.hessian, hold.hessian, 0, 1e-9 * weight):
-            put_hold(self._tree, slot, slot, hold)
+            variable, size = np.array([slot], np.int64), np.array([len(ray)], np.int64)
+            self._tree.put_dense(FIRST_HOLD_HANDLE + slot, variable, size, hold.hessian, 0 * ray)
             self.held[slot] = hold
         return True
 
@@ -224,9 +225,3 @@ class Depths:
             across = relative - outwards[:, None] * rays
             found[rows] = after + (rays + across) / nearer[:, None]
         return found
-
-
-def put_hold(tree: Tree, slot: int, variable: int, hold: Hold) -> None:
-    size = len(hold.hessian)
-    names = FIRST_HOLD_HANDLE + slot, np.array([variable], np.int64), np.array([size], np.int64)
-    tree.put_dense(*names, hold.hessian, np.zeros(size))

@@ -194,9 +194,14 @@ class Engine:
     # Marginals.
 
     def marginalize(self, ids: list[int], kept: list[int]) -> Belief:
-        """What these factors say of the nodes in the `kept` slots. Nothing is changed."""
+        """What these factors say of the nodes in the `kept` slots. No estimate is changed."""
         self._prepare_charts()
-        return marginalize(self._state, ids, kept)
+        leaving = sorted(self._model.factors.slots_of(ids).difference(kept))
+        slots, self._is_factored = np.array([*kept, *leaving], np.int64), False
+        # The belief is linearised for good, so its nodes' points must not lag behind the estimates.
+        self._stale.update(self._state.move_to_estimates(slots).tolist())
+        self._state.commit()
+        return marginalize(self._state, ids, slots, len(kept))
 
     def covariances(self, slots: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
         """A joint one for each row of slots (n, k); None if the tree cannot vouch for them."""

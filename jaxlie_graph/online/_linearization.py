@@ -103,7 +103,7 @@ class Linearization:
                 behind.append(found.slots[numbers[:, DEPTH] <= 0, 1])
             cost += numbers[:, COST].sum() if with_cost else 0.0
         for handle in () if rows is None else handles[rows:].tolist():
-            term = self._term(handle)
+            term = self.term(handle)
             if term.put(self.tree, handle, term.belief.slots, self.points) > _MOST_MISMATCH:
                 nonlinear.append(term.belief.slots)
             self.depths.changed(term.belief.slots)
@@ -111,7 +111,7 @@ class Linearization:
         self.depths.review()
         return Evaluated(count, nonlinear, behind, float(cost))
 
-    def _term(self, handle: int) -> BeliefTerm:
+    def term(self, handle: int) -> BeliefTerm:
         if handle not in self._terms:
             id_ = handle - FIRST_BELIEF_HANDLE
             self._terms[handle] = BeliefTerm(id_, self.model.factors.beliefs[id_], self.model.dtype)
@@ -140,12 +140,13 @@ class Linearization:
     def recentre(self, slots: np.ndarray, least: float = 0.0) -> tuple[np.ndarray, float]:
         """Move linearisation points to the estimates. Gives their factors and the longest step."""
         dtype, moves, longest = self.model.dtype, [], 0.0
-        rounding, pulled = _ROUNDINGS * np.finfo(dtype).eps, self.depths.pulled_in()
+        pulled = self.depths.pulled_in()
         for kind, own in self.nodes.split(slots):
             points, are_seen = self.points(kind, own), self.depths.sees_any and is_point(kind)
-            size = np.abs(points)
-            length = size[:, kind.width :].max(axis=1)
-            chosen = length > rounding * size[:, : kind.width].max(axis=1)
+            length, chosen = (
+                np.abs(points[:, kind.width :]).max(axis=1),
+                self._have_steps(kind, points),
+            )
             if are_seen:
                 length = np.where(np.isin(own, pulled), 1.0, self._lengths(kind, own))
             if (chosen := chosen & (length > least)).any():
@@ -159,6 +160,20 @@ class Linearization:
         return handles[0] if len(handles) == 1 else np.unique(
             np.concatenate([_NONE, *handles])
         ), longest
+
+    def move_to_estimates(self, slots: np.ndarray) -> np.ndarray:
+        """As `recentre`, but no estimate changes. Gives the factors of the nodes that had steps."""
+        handles = [_NONE]
+        for kind, own in self.nodes.split(slots):
+            points = self.points(kind, own)
+            if (moves := self._have_steps(kind, points)).any():
+                estimates = mover(kind, self.model.dtype)(points[moves])
+                handles.append(self.move_points(own[moves], estimates))
+        return np.concatenate(handles)
+
+    def _have_steps(self, kind: NodeType, points: np.ndarray) -> np.ndarray:
+        size, rounding = np.abs(points), _ROUNDINGS * np.finfo(self.model.dtype).eps
+        return size[:, kind.width :].max(axis=1) > rounding * size[:, : kind.width].max(axis=1)
 
     # Points behind their sensors.
 

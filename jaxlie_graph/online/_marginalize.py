@@ -1,9 +1,8 @@
-"""Marginalising nodes: their factors' Schur complement, in a tree of its own.
+"""Marginalising nodes: their factors' Schur complement, from the tree that updates keep.
 
-The factors are linearised at the estimates, which may lie a step from the main tree's points. The
-complement is a difference, so a direction that is free, or nearly, is left with the rounding of the
-terms. Such directions are axes of the chart. Their curvature is found again as ‖Jx‖², where x is
-the whole motion along the axis, and that has the precision of a square-root method.
+The complement is a difference, so a direction that is free, or nearly, is left with the rounding of
+the terms. Such directions are axes of the chart. Their curvature is found again as ‖Jx‖², where x
+is the whole motion along the axis, and that has the precision of a square-root method.
 """
 
 import math
@@ -14,16 +13,15 @@ import numpy as np
 
 from ..graph import whitener_of
 from ..posterior import NEGLIGIBLE
-from ..store import FIRST_BELIEF_HANDLE, Belief, NodeType, parts_of_runs, runs_of
-from ._beliefs import BeliefTerm
+from ..store import FIRST_BELIEF_HANDLE, Belief, parts_of_runs, runs_of
 from ._chart import Chart, choose_frames, congruent, transposed_times
 from ._compiled import COST, WEIGHT
-from ._depths import put_hold
+from ._depths import FIRST_HOLD_HANDLE
 from ._linearization import Linearization
-from ._model import Linearized, new_tree
-from ._tree import Limits
+from ._model import Linearized
+from ._tree import Limits, Reduced
 
-_LIMITS = Limits(np.inf, np.inf, 0.0, pivot=1e-12)
+_LIMITS = Limits(np.inf, np.inf, 0.0, reweight=0.0, pivot=1e-12)
 # A curvature below this share of its terms has lost too many digits. Up to so many axes, finding
 # all of them again costs no more.
 _CANCELLED, _FEW_AXES = 1e-4, 48
@@ -32,41 +30,30 @@ _NUMBERS_AT_ONCE = 1 << 22
 
 
 class _Blanket:
-    """Some factors in a tree whose first variables are the nodes to keep."""
+    """Some factors, brought up to date in the tree, and their nodes, the kept ones first."""
 
-    def __init__(self, state: Linearization, ids: list[int], kept: list[int]) -> None:
-        nodes, factors, dtype = state.nodes, state.model.factors, state.model.dtype
-        self.slots = np.array([*kept, *sorted(factors.slots_of(ids).difference(kept))], np.int64)
-        self._order, self.tree = np.argsort(self.slots), new_tree()
-        self.states = np.zeros((len(self.slots), nodes.numbers.shape[1]))
-        self.sizes = np.zeros(len(self.slots), np.int64)
-        for kind, own in nodes.split(self.slots):
-            variables = self.variables(own)
-            self.states[variables, : kind.width] = state.estimates(kind, own)
-            self.sizes[variables] = kind.tangent_size
-        self.first_rows = np.cumsum(self.sizes) - self.sizes
+    def __init__(self, state: Linearization, ids: list[int], slots: np.ndarray, kept: int) -> None:
+        nodes, beliefs = state.nodes, state.model.factors.beliefs
+        self._tree, self._slots, self._kept = state.tree, slots, kept
+        self._order = np.argsort(slots)
+        self._sizes = np.array([x.tangent_size for x in nodes.kinds])[nodes.kind_numbers[slots]]
+        self._first_rows = np.cumsum(self._sizes) - self._sizes
 
-        # A fixed node that stays is a variable of the belief, so that it can be freed or moved.
-        others = list(enumerate(self.slots.tolist()))[len(kept) :]
-        fixed = [k for k, slot in others if int(nodes.ids[slot]) in nodes.fixed]
-        self.tree.reset(np.array(fixed, np.int64), fixed=True)
-        self.rows = list(state.model.linearize(state.model.handles_of(ids), self._points))
+        self.rows = list(state.model.linearize(state.model.handles_of(ids), state.points))
         for found in self.rows:
-            found.put(self.tree, self.variables(found.slots), _LIMITS)
-        self.terms = [BeliefTerm(k, factors.beliefs[k], dtype) for k in ids if k in factors.beliefs]
-        for term in self.terms:
-            variables = self.variables(term.belief.slots)
-            term.put(self.tree, FIRST_BELIEF_HANDLE + term.id, variables, self._points)
-        self.held = [(slot, k) for k, slot in others if slot in state.depths.held]
-        for slot, variable in self.held:
-            put_hold(self.tree, slot, variable, state.depths.held[slot])
+            found.put(state.tree, found.slots, _LIMITS)
+        dense = [FIRST_BELIEF_HANDLE + id_ for id_ in ids if id_ in beliefs]
+        self.terms = [state.term(handle) for handle in dense]
+        for handle, term in zip(dense, self.terms, strict=True):
+            term.put(state.tree, handle, term.belief.slots, state.points)
+        self.held = sorted(state.depths.held.keys() & slots[kept:].tolist())
+        dense += [FIRST_HOLD_HANDLE + slot for slot in self.held]
+        self._handles = np.concatenate([*(x.handles for x in self.rows), np.array(dense, np.int64)])
 
-    def variables(self, slots: np.ndarray) -> np.ndarray:
-        return self._order[self.slots.searchsorted(slots, sorter=self._order)]
-
-    def _points(self, kind: NodeType, slots: np.ndarray) -> np.ndarray:
-        no_steps = np.zeros((len(slots), kind.tangent_size))
-        return np.concatenate([self.states[self.variables(slots), : kind.width], no_steps], axis=1)
+    def reduce(self) -> Reduced:
+        """A fixed node that stays is a variable of the belief, so that it can be freed or moved."""
+        kept = slice(self._kept)
+        return self._tree.reduce(self._handles, self._slots[kept], self._sizes[kept], _LIMITS)
 
     def cost(self) -> float:
         of_rows = sum(found.numbers[:, COST].sum() for found in self.rows)
@@ -79,9 +66,9 @@ class _Blanket:
     def curvatures(self, kept_motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """XᵀJᵀJX, with X the cheapest whole motions; and the squared size of Jx's terms."""
         count = kept_motions.shape[1]
-        motions = np.zeros((self.sizes.sum(), count))
+        motions = np.zeros((self._sizes.sum(), count))
         motions[: len(kept_motions)] = kept_motions
-        self.tree.carry(self.first_rows, motions)
+        self._tree.carry(self._slots, self._first_rows, motions)
         gram, terms = np.zeros((count, count)), np.zeros(count)
         for jacobians, entries in self._jacobians(max(_NUMBERS_AT_ONCE // count, 1)):
             changes = (jacobians @ (own := motions[entries])).reshape(-1, count)
@@ -98,7 +85,8 @@ class _Blanket:
     def _entries(self, slots: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """For factors on nodes (rows, k), the row of the motions for each of their columns."""
         within = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return np.repeat(self.first_rows[self.variables(slots)], sizes, axis=1) + within
+        places = self._order[self._slots.searchsorted(slots, sorter=self._order)]
+        return np.repeat(self._first_rows[places], sizes, axis=1) + within
 
     def _jacobians(self, most_entries: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for found in self.rows:
@@ -123,19 +111,21 @@ def _columns(matrix: Any, size: int, chosen: np.ndarray) -> np.ndarray:
     return units if matrix is None else matrix @ units
 
 
-def marginalize(state: Linearization, ids: list[int], kept: list[int]) -> Belief:
-    """What these factors say of the nodes in the `kept` slots, whatever their others are."""
-    blanket, nodes, dtype = _Blanket(state, ids, kept), state.nodes, state.model.dtype
-    reduced = blanket.tree.reduce(blanket.sizes[: len(kept)], _LIMITS)
-    kinds = [nodes.kinds[number] for number in nodes.kind_numbers[kept].tolist()]
+def marginalize(state: Linearization, ids: list[int], slots: np.ndarray, kept: int) -> Belief:
+    """What these factors say of the first `kept` of their nodes, at the linearisation points."""
+    nodes, dtype, staying = state.nodes, state.model.dtype, slots[:kept]
+    kinds = [nodes.kinds[number] for number in nodes.kind_numbers[staying].tolist()]
     runs, widths = runs_of(kinds), np.array([kind.width for kind in kinds])
-    origin = blanket.states[: len(kept)][np.arange(blanket.states.shape[1]) < widths[:, None]]
-
-    parts, rounding = parts_of_runs(runs), _ROUNDING * reduced.diagonal
-    known = reduced.information
-    if parts.families and (others := state.model.factors.ids_within(kept)):
+    origin = nodes.numbers[staying][np.arange(nodes.numbers.shape[1]) < widths[:, None]]
+    parts, more = parts_of_runs(runs), None
+    if parts.families and (others := state.model.factors.ids_within(staying.tolist())):
         # How the nodes may yet move depends on the factors that stay between them too.
-        more = _Blanket(state, others, kept).tree.reduce(blanket.sizes[: len(kept)], _LIMITS)
+        more = _Blanket(state, others, staying, kept).reduce()
+
+    blanket = _Blanket(state, ids, slots, kept)
+    reduced = blanket.reduce()
+    known, rounding = reduced.information, _ROUNDING * reduced.diagonal
+    if more:
         known, rounding = known + more.information, rounding + _ROUNDING * more.diagonal
     frames = choose_frames(parts, origin, reduced.information, known, rounding, dtype)
     to_steps = Chart(parts, origin, *frames, dtype).steps_of_coordinates()
@@ -153,6 +143,5 @@ def marginalize(state: Linearization, ids: list[int], kept: list[int]) -> Belief
 
     volume = 0.5 * (math.log(math.tau) * reduced.unknowns - reduced.log_determinant)
     log_scale = math.inf if blanket.held else blanket.log_normalizer() + volume
-    slots, cost = blanket.slots[: len(kept)], blanket.cost() - reduced.explained
-    is_anchored = bool(reduced.is_anchored)
-    return Belief(slots, runs, origin, *frames, information, gradient, cost, log_scale, is_anchored)
+    cost, anchors = blanket.cost() - reduced.explained, bool(reduced.is_anchored)
+    return Belief(staying, runs, origin, *frames, information, gradient, cost, log_scale, anchors)

@@ -24,8 +24,8 @@ _SIGNATURES = {
     "rollback": (_INT, [_POINTER]),
     "diagonal_blocks": (None, [_POINTER, _INT, _POINTER, _INT, _POINTER]),
     "covariances": (_INT, [_POINTER, _INT, _POINTER, _POINTER, _INT, _POINTER]),
-    "reduce": (_INT, [_POINTER, _POINTER, _INT, *[_POINTER] * 5]),
-    "carry": (_INT, [_POINTER, _POINTER, _INT, _POINTER]),
+    "reduce": (_INT, [_POINTER, _POINTER, _INT, _POINTER, _POINTER, _INT, *[_POINTER] * 5]),
+    "carry": (_INT, [*[_POINTER] * 3, _INT, _INT, _POINTER]),
 }
 _OUT_OF_MEMORY = -2
 _NONE = np.zeros(0, np.int64)
@@ -130,16 +130,19 @@ class NativeTree:
         _checked(self._call.covariances(self._tree, *asked, found.ctypes.data))
         return found[:-1].reshape(-1, side, side), float(found[-1])
 
-    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
+    def reduce(
+        self, handles: np.ndarray, kept: np.ndarray, sizes: np.ndarray, limits: Limits
+    ) -> Reduced:
         n = int(sizes.sum())
-        *arrays, scalars = found = np.empty((n, n)), np.empty(n), np.empty(n), np.empty(4)
-        asked = sizes.tobytes(), len(sizes), _packed(limits)
-        _checked(self._call.reduce(self._tree, *asked, *(x.ctypes.data for x in found)))
+        *arrays, scalars = found = np.empty((n, n)), np.empty(n), np.empty(n), np.empty(5)
+        asked = handles.tobytes(), len(handles), kept.tobytes(), sizes.tobytes(), len(sizes)
+        addresses = (x.ctypes.data for x in found)
+        _checked(self._call.reduce(self._tree, *asked, _packed(limits), *addresses))
         return Reduced._make([*arrays, *scalars.tolist()])
 
-    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
-        columns = motions.shape[1]
-        _checked(self._call.carry(self._tree, first_rows.tobytes(), columns, motions.ctypes.data))
+    def carry(self, variables: np.ndarray, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        places = variables.tobytes(), first_rows.tobytes(), len(variables)
+        _checked(self._call.carry(self._tree, *places, motions.shape[1], motions.ctypes.data))
 
     def _found(self, count: int) -> np.ndarray:
         if not count:

@@ -45,6 +45,7 @@ class Reduced(NamedTuple):
     log_determinant: float  # of their part of JᵀJ; −∞ if a direction is free
     unknowns: float  # how many scalars they have
     is_anchored: float  # whether the kept variables are tied to a prior or a fixed variable
+    eliminated: float  # how many variables had to be eliminated anew
 
 
 class Tree(Protocol):
@@ -108,11 +109,17 @@ class Tree(Protocol):
         grows. It is infinite if a variable was not solved for.
         """
 
-    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
-        """In place of a first solve, eliminate all variables but the first, of these sizes."""
+    def reduce(
+        self, handles: np.ndarray, kept: np.ndarray, sizes: np.ndarray, limits: Limits
+    ) -> Reduced:
+        """Eliminate from these factors, as they were last put, all variables but the kept ones.
 
-    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
-        """After `reduce`, fill in the cheapest motions of the others that go with the kept ones'.
+        Those others must have no further factors. A kept variable counts as free, even if fixed.
+        What the last solve has already eliminated is not done again, and the tree is not changed.
+        """
 
-        Each column is one motion. A variable's rows start at its entry of `first_rows`.
+    def carry(self, variables: np.ndarray, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        """Straight after `reduce`, fill in the others' cheapest motions, given the kept ones'.
+
+        Each column is one motion. The rows of all those factors' variables start at `first_rows`.
         """

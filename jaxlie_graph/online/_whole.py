@@ -69,7 +69,8 @@ class WholeTree:
     def __init__(self) -> None:
         self._blocks: dict[Any, _Block] = {}
         self._dense: dict[int, _Dense] = {}
-        self._factored: Any = None  # what the last `solve` or `reduce` leaves for later questions
+        self._factored: Any = None  # what the last `solve` leaves for `covariances`
+        self._reduced: Any = None  # and the last `reduce` for `carry`
         self._steps, self._saved = np.zeros((0, 0)), np.zeros((0, 0))
         self._fixed = np.zeros(0, bool)
 
@@ -234,24 +235,45 @@ class WholeTree:
         found = np.stack([unit.T @ lu.solve(unit.astype(float)) for unit in units])
         return found, float((found.diagonal(0, 1, 2) * diagonal[entries]).max())
 
-    def reduce(self, sizes: np.ndarray, limits: Limits) -> Reduced:
-        self._make_room(np.arange(len(sizes)), int(sizes.max()))
-        unknown, n = self._unknown(), int(sizes.sum())
-        unknown[: len(sizes)] = np.arange(unknown.shape[1]) < sizes[:, None]
-        hessian, gradient = self._system(unknown)
+    def _part(self, handles: np.ndarray, freed: np.ndarray) -> "WholeTree":
+        """Only these factors."""
+        part = WholeTree()
+        part._steps, part._fixed = self._steps, self._fixed.copy()
+        part._fixed[freed] = False
+        part._dense = {k: self._dense[k] for k in self._dense.keys() & handles.tolist()}
+        for key, block in self._blocks.items():
+            if (chosen := np.isin(block.handles, handles)).any():
+                part._blocks[key] = dataclasses.replace(block)
+                part._blocks[key].keep(chosen)
+        return part
+
+    def reduce(
+        self, handles: np.ndarray, kept: np.ndarray, sizes: np.ndarray, limits: Limits
+    ) -> Reduced:
+        self._make_room(kept, int(sizes.max()))
+        part, n = self._part(handles, kept), int(sizes.sum())
+        unknown = part._unknown()
+        unknown[kept] = within = np.arange(unknown.shape[1]) < sizes[:, None]
+        hessian, gradient = part._system(unknown)
+        first = _numbered(unknown)[kept][within]
+        order = np.r_[first, np.setdiff1d(np.arange(len(gradient)), first)]
+        hessian, gradient = hessian[order][:, order], gradient[order]
+
         columns = np.c_[hessian[n:, :n].toarray(), gradient[n:]]
         solved, log_determinant = _semidefinite_solve(hessian[n:, n:], columns, limits.pivot)
         taken = columns.T @ solved
-        self._factored = unknown, -solved[:, :n]
+        self._reduced = np.argwhere(unknown)[order], -solved[:, :n]
         left = hessian[:n, :n].toarray() - taken[:n, :n]
         arrays = (left + left.T) / 2, gradient[:n] - taken[:n, n], hessian.diagonal()[:n]
-        is_anchored = float(self._anchored()[: len(sizes)].any())
-        return Reduced(*arrays, taken[n, n] / 2, log_determinant, len(solved), is_anchored)
+        is_anchored = float(part._anchored()[kept].any())
+        others = int(unknown.any(axis=1).sum()) - len(kept)
+        return Reduced(*arrays, taken[n, n] / 2, log_determinant, len(solved), is_anchored, others)
 
-    def carry(self, first_rows: np.ndarray, motions: np.ndarray) -> None:
-        unknown, following = self._factored
-        variables, axes = np.nonzero(unknown)
-        kept, others = np.split(first_rows[variables] + axes, [following.shape[1]])
+    def carry(self, variables: np.ndarray, first_rows: np.ndarray, motions: np.ndarray) -> None:
+        unknowns, following = self._reduced
+        first_row = np.zeros(max(len(self._fixed), variables.max() + 1), np.int64)
+        first_row[variables] = first_rows
+        kept, others = np.split(first_row[unknowns[:, 0]] + unknowns[:, 1], [following.shape[1]])
         motions[others] = following @ motions[kept]
 
 

@@ -281,16 +281,19 @@ JG_TREE_API int64_t jaxlie_graph_tree_covariances(Tree* tree, int64_t n, const i
   });
 }
 
-JG_TREE_API int64_t jaxlie_graph_tree_reduce(Tree* tree, const int64_t* sizes, int64_t kept,
-                                             const Limits* limits, double* information,
-                                             double* gradient, double* diagonal, Reduction* rest) {
+JG_TREE_API int64_t jaxlie_graph_tree_reduce(Tree* tree, const int64_t* handles, int64_t n,
+                                             const int64_t* kept, const int64_t* sizes,
+                                             int64_t count, const Limits* limits,
+                                             double* information, double* gradient,
+                                             double* diagonal, Reduction* rest) {
   return guarded([&] {
-    *rest = tree->reduce(sizes, int(kept), *limits, information, gradient, diagonal);
+    *rest = tree->reduce(handles, n, kept, sizes, int(count), *limits, information, gradient, diagonal);
     return 0;
   });
 }
 
-JG_TREE_API int64_t jaxlie_graph_tree_carry(Tree* tree, const int64_t* first_rows, int64_t columns,
-                                            double* motions) {
-  return guarded([&] { return tree->carry(first_rows, int(columns), motions), 0; });
+JG_TREE_API int64_t jaxlie_graph_tree_carry(Tree* tree, const int64_t* variables,
+                                            const int64_t* first_rows, int64_t count,
+                                            int64_t columns, double* motions) {
+  return guarded([&] { return tree->carry(variables, first_rows, count, int(columns), motions), 0; });
 }

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "online_front.h"
 #include "online_tree.h"
@@ -29,9 +30,15 @@ inline std::unique_ptr<Clique> Tree::new_clique() {
   return clique;
 }
 
-inline Tree::Top Tree::find_top(int kept) {
+inline void Tree::recycle(std::unique_ptr<Clique> clique) {
+  // The largest front is kept, since fresh pages cost half as much as factoring in them.
+  if (clique->front.capacity() > spare_front_.capacity()) clique->front.swap(spare_front_);
+  if (clique->front.capacity() > kLargestSpareFront) clique->front = std::vector<double>();
+  if (spare_cliques_.size() < kMostSpareCliques) spare_cliques_.push_back(std::move(clique));
+}
+
+inline Tree::Top Tree::find_top() {
   Top top;
-  for (int v = 0; v < kept; ++v) top.variables.push_back(v), variables_[v].on_top = stamp_;
   auto take_variable = [&](int v) {
     if (variables_[v].on_top != stamp_ && variables_[v].live()) top.variables.push_back(v);
     variables_[v].on_top = stamp_;
@@ -64,14 +71,14 @@ inline void Tree::plan(Top& top, int kept) {
   Ordering& ordering = ordering_;
   ordering.clear();
   for (int v : top.variables) {
-    const bool last = kept ? v < kept : variables_[v].newest == stamp_;
+    const bool last = (kept ? variables_[v].kept : variables_[v].newest) == stamp_;
     variables_[v].place = ordering.add_vertex(variables_[v].size, last);
   }
   List members;
   auto vertices = [&](const List& variables) -> const List& {
     members.clear();
     for (int v : variables)
-      if (!variables_[v].fixed) members.push_back(variables_[v].place);
+      if (!is_fixed(v)) members.push_back(variables_[v].place);
     return members;
   };
   for (int f : top.factors) ordering.add_element(vertices(factors_[f].variables));
@@ -85,7 +92,11 @@ inline void Tree::plan(Top& top, int kept) {
     clique.own = own, clique.separator = separator;
   };
   ordering.run(kept > 0, add_clique);
-  if (kept) add_clique(List(top.variables.begin(), top.variables.begin() + kept), {});
+  if (kept) {
+    List first(kept);
+    std::iota(first.begin(), first.end(), 0);
+    add_clique(first, {});
+  }
   for (auto& clique : top.fresh) {
     std::sort(clique->separator.begin(), clique->separator.end(),
               [&](int a, int b) { return position[a] < position[b]; });
@@ -138,14 +149,14 @@ inline void Tree::list_rows(const List& first, const List& second) {
   for (const List* variables : {&first, &second})
     for (int v : *variables) {
       const Variable& x = variables_[v];
-      for (int i = 0; i < x.size; ++i) rows_.push_back(x.fixed ? -1 : x.place + i);
+      for (int i = 0; i < x.size; ++i) rows_.push_back(is_fixed(v) ? -1 : x.place + i);
     }
 }
 
 inline void Tree::add_factor(Clique& clique, Factor& factor) {
   list_rows(factor.variables);
   int free = 0;
-  for (int v : factor.variables) free += !variables_[v].fixed;
+  for (int v : factor.variables) free += !is_fixed(v);
   if (factor.is_dense) {
     clique.anchored |= factor.anchors || size_t(free) < factor.variables.size();
     return add_dense(clique, factor);
@@ -233,16 +244,13 @@ inline int Tree::factorize(Clique& clique, const Limits& limits, bool is_semidef
 }
 
 inline void Tree::install(Top& top) {
+  reduced_.clear();
   for (Clique* clique : top.old) {
     for (int v : clique->own) variables_[v].clique = nullptr;
     const size_t index = clique->index;
     cliques_.back()->index = index;
     std::swap(cliques_[index], cliques_.back());
-    // The largest is kept, since fresh pages cost half as much as factoring in them.
-    if (clique->front.capacity() > spare_front_.capacity()) clique->front.swap(spare_front_);
-    if (clique->front.capacity() > kLargestSpareFront) clique->front = std::vector<double>();
-    if (spare_cliques_.size() < kMostSpareCliques)
-      spare_cliques_.push_back(std::move(cliques_.back()));
+    recycle(std::move(cliques_.back()));
     cliques_.pop_back();
   }
   for (auto& clique : top.fresh) {

@@ -26,7 +26,7 @@ struct Variable {
   int size = 0;
   bool fixed = false;
   int place = 0;  // scratch: its vertex in the ordering, then its first row in a front
-  Stamp changed = 0, saved = 0, on_top = 0, newest = 0;
+  Stamp changed = 0, saved = 0, on_top = 0, newest = 0, kept = 0;
   bool dirty = false;
   Clique* clique = nullptr;  // the one that eliminates it
   std::vector<double> numbers;
@@ -68,7 +68,7 @@ struct Factor {
 
 // The last fields of `Reduced` in online/_tree.py, in its order.
 struct Reduction {
-  double explained = 0, log_determinant = 0, unknowns = 0, anchored = 0;
+  double explained = 0, log_determinant = 0, unknowns = 0, anchored = 0, eliminated = 0;
 };
 
 struct Clique {
@@ -78,7 +78,7 @@ struct Clique {
   int pivots = 0, size = 0, side = 0;  // scalars: own; own and separator; with padding
   bool anchored = false;               // its subtree has a factor on one free variable alone
   bool robust = false;                 // one of its factors has a loss
-  Stamp on_top = 0;
+  Stamp on_top = 0, reusable = 0;
   size_t index = 0;  // in the tree's list
   // Columns of L, then the Schur complement that the parent takes. Row `size` is the right side.
   std::vector<double> front;
@@ -104,9 +104,11 @@ class Tree {
   void diagonal_block(int variable, double* block);
   // Returns the largest variance times its diagonal entry; infinity if a variable is not solved for.
   double covariance(const int64_t* asked, const int64_t* sizes, int count, double* found);
-  Reduction reduce(const int64_t* sizes, int kept, const Limits& limits, double* information,
+  Reduction reduce(const int64_t* leaving, int64_t factors, const int64_t* kept,
+                   const int64_t* sizes, int count, const Limits& limits, double* information,
                    double* gradient, double* diagonal);
-  void carry(const int64_t* first_rows, int columns, double* motions);
+  void carry(const int64_t* variables, const int64_t* first_rows, int64_t count, int columns,
+             double* motions);
 
   std::vector<int64_t> far, handles;  // what the last call found
   int64_t eliminated = 0;             // variables, in the last solve
@@ -128,8 +130,13 @@ class Tree {
   void gather_steps(const Factor& factor, double* steps);
   void list_rows(const List& first, const List& second = {});
   std::unique_ptr<Clique> new_clique();
-  // The first `kept` variables are not to be eliminated.
-  Top find_top(int kept = 0);
+  // A fixed variable that `reduce` keeps is one of its unknowns.
+  bool is_fixed(int v) const { return variables_[v].fixed && variables_[v].kept != stamp_; }
+  void recycle(std::unique_ptr<Clique> clique);
+  Top find_top();
+  std::vector<Clique*> reusable_cliques(const List& factors, const List& leaving, double pivot);
+  Top find_leaving(const List& factors, const List& kept, double pivot);
+  // The top's first `kept` variables are not to be eliminated.
   void plan(Top& top, int kept = 0);
   void amalgamate(Top& top, bool spares_root);
   void assemble(Clique& clique);
@@ -145,6 +152,9 @@ class Tree {
   std::vector<Variable> variables_;
   std::vector<Factor> factors_;
   std::vector<std::unique_ptr<Clique>> cliques_, spare_cliques_;
+  // What `reduce` leaves for `carry`: its own cliques, and with the tree's, parents before children.
+  std::vector<std::unique_ptr<Clique>> reordered_;
+  std::vector<Clique*> reduced_;
   Ordering ordering_;
   std::unordered_map<Handle, int> by_handle_;
   List spare_factors_, dirty_, homeless_, newest_, saved_, rows_;
