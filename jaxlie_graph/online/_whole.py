@@ -1,82 +1,28 @@
 """The `Tree` for when there is no kernel. It factors the whole system each time, with SciPy."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ..graph import label_components
 from ..store import with_room
-from ._compiled import ERROR, WEIGHT
+from ._assembly import Block, Dense, LinearFactors, numbered
+from ._compiled import ERROR
 from ._tree import Limits, Reduced, Solved
 
 _NONE = np.zeros(0, np.int64)
 
 
-@dataclasses.dataclass
-class _Block:
-    """Factors of one shape."""
-
-    sizes: np.ndarray
-    height: int
-    robust: bool
-    handles: np.ndarray
-    variables: np.ndarray
-    rows: np.ndarray
-    seen: np.ndarray  # Jacobian · steps, when each was last evaluated
-
-    def keep(self, chosen: np.ndarray) -> None:
-        columns = self.handles, self.variables, self.rows, self.seen
-        self.handles, self.variables, self.rows, self.seen = (x[chosen] for x in columns)
-
-    def extend(self, other: "_Block") -> None:
-        for name in ("handles", "variables", "rows", "seen"):
-            setattr(self, name, np.concatenate([getattr(self, name), getattr(other, name)]))
-
-    @property
-    def jacobians(self) -> np.ndarray:
-        start, width = ERROR + self.height, self.sizes.sum()
-        return self.rows[:, start : start + self.height * width].reshape(-1, self.height, width)
-
-    def gather(self, table: np.ndarray) -> np.ndarray:
-        """The entries of a table (variables, size) for each column of the Jacobians."""
-        return np.hstack([table[v, :n] for v, n in zip(self.variables.T, self.sizes, strict=True)])
-
-    def predicted(self, steps: np.ndarray) -> np.ndarray:
-        return np.einsum("nij,nj->ni", self.jacobians, self.gather(steps))
-
-
-@dataclasses.dataclass
-class _Dense:
-    variables: np.ndarray
-    sizes: np.ndarray
-    hessian: np.ndarray
-    gradient: np.ndarray
-    anchors: bool
-    is_linear: bool
-    seen: np.ndarray  # the steps, when it was last evaluated
-
-    def gather(self, table: np.ndarray) -> np.ndarray:
-        return table[self.variables][np.arange(table.shape[1]) < self.sizes[:, None]]
-
-    def change(self, steps: np.ndarray) -> float:
-        """Since it was last evaluated, in standard deviations."""
-        moved = self.gather(steps) - self.seen
-        return 0.0 if self.is_linear else float(np.sqrt(abs(moved @ self.hessian @ moved)))
-
-
 class WholeTree:
     def __init__(self) -> None:
-        self._blocks: dict[Any, _Block] = {}
-        self._dense: dict[int, _Dense] = {}
+        self._factors = LinearFactors({}, {}, np.zeros(0, bool))
         self._factored: Any = None  # what the last `solve` leaves for `covariances`
         self._reduced: Any = None  # and the last `reduce` for `carry`
         self._steps, self._saved = np.zeros((0, 0)), np.zeros((0, 0))
-        self._fixed = np.zeros(0, bool)
 
     def _make_room(self, variables: np.ndarray, size: int) -> None:
         count = int(variables.max(initial=-1)) + 1
-        self._fixed, self._steps = with_room(self._fixed, count), with_room(self._steps, count)
+        self._factors.fixed = with_room(self._factors.fixed, count)
+        self._steps = with_room(self._steps, count)
         if size > self._steps.shape[1]:
             self._steps = np.pad(self._steps, [(0, 0), (0, size - self._steps.shape[1])])
 
@@ -93,9 +39,9 @@ class WholeTree:
         self._make_room(variables, int(sizes.max()))
         self.drop(handles)
         rows = rows[:, : ERROR + height * (1 + sizes.sum())]
-        block = _Block(sizes, height, robust, handles, variables, rows, _NONE)
+        block = Block(sizes, height, robust, handles, variables, rows, _NONE)
         block.seen = block.predicted(self._steps)
-        held = self._blocks.setdefault((sizes.tobytes(), height, robust), block)
+        held = self._factors.blocks.setdefault((sizes.tobytes(), height, robust), block)
         if held is not block:
             held.extend(block)
 
@@ -110,103 +56,60 @@ class WholeTree:
         is_linear: bool = True,
     ) -> None:
         self._make_room(variables, int(sizes.max()))
-        hessian = self._dense[handle].hessian if hessian is None else hessian
-        dense = _Dense(variables, sizes, hessian, gradient, anchors, is_linear, _NONE)
-        dense.seen, self._dense[handle] = dense.gather(self._steps), dense
+        hessian = self._factors.dense[handle].hessian if hessian is None else hessian
+        dense = Dense(variables, sizes, hessian, gradient, anchors, is_linear, _NONE)
+        dense.seen, self._factors.dense[handle] = dense.gather(self._steps), dense
 
     def drop(self, handles: np.ndarray) -> None:
-        for handle in self._dense.keys() & handles.tolist() if self._dense else ():
-            del self._dense[handle]
-        for block in self._blocks.values():
+        for handle in self._factors.dense.keys() & handles.tolist() if self._factors.dense else ():
+            del self._factors.dense[handle]
+        for block in self._factors.blocks.values():
             block.keep(~np.isin(block.handles, handles))
-        self._blocks = {key: block for key, block in self._blocks.items() if len(block.handles)}
+        self._factors.blocks = {
+            key: block for key, block in self._factors.blocks.items() if len(block.handles)
+        }
 
     def reset(self, variables: np.ndarray, fixed: bool | None = None) -> np.ndarray:
         self._make_room(variables, 0)
         self._steps[variables] = 0
         if fixed is not None:
-            self._fixed[variables] = fixed
-        on = [b.handles[np.isin(b.variables, variables).any(1)] for b in self._blocks.values()]
-        dense = [k for k, x in self._dense.items() if np.isin(x.variables, variables).any()]
+            self._factors.fixed[variables] = fixed
+        on = [
+            b.handles[np.isin(b.variables, variables).any(1)] for b in self._factors.blocks.values()
+        ]
+        dense = [k for k, x in self._factors.dense.items() if np.isin(x.variables, variables).any()]
         return np.sort(np.concatenate([np.array(dense, np.int64), *on]))
 
     def steps(self, variables: np.ndarray, size: int) -> np.ndarray:
         self._make_room(variables, size)
         return self._steps[variables, :size]
 
-    def _unknown(self) -> np.ndarray:
-        """Booleans (variables, size)."""
-        unknown = np.zeros(self._steps.shape, bool)
-        for block in self._blocks.values():
-            for column, size in zip(block.variables.T, block.sizes, strict=True):
-                unknown[column, :size] = True
-        for dense in self._dense.values():
-            unknown[dense.variables] = np.arange(unknown.shape[1]) < dense.sizes[:, None]
-        return unknown & ~self._fixed[:, None]
-
     def solve(self, limits: Limits) -> Solved:
         from scipy import sparse
 
-        unknown, self._factored = self._unknown(), None
+        unknown, self._factored = self._factors.unknown(self._steps.shape[1]), None
         owner = np.nonzero(unknown)[0]
         if not len(owner):
             return Solved(None, 0, _NONE, _NONE)
-        is_firm = self._anchored()[owner] | bool(limits.damping)
-        hessian, gradient = self._system(unknown)
+        is_firm = self._factors.anchored()[owner] | bool(limits.damping)
+        hessian, gradient = self._factors.system(unknown)
         damped = hessian + sparse.diags_array(limits.damping * hessian.diagonal())
         lu, free = _factor(damped, np.where(is_firm, limits.pivot, limits.loose_pivot))
         if free is not None:
             return Solved(int(owner[free]), 0, _NONE, _NONE)
         self._steps[unknown] = lu.solve(-gradient)
-        self._factored = lu, _numbered(unknown), hessian.diagonal()
+        self._factored = lu, numbered(unknown), hessian.diagonal()
         length = np.where(unknown, np.abs(self._steps), 0).max(axis=1)
         far = np.flatnonzero(length > limits.near) if length.max() > limits.far else _NONE
-        changed = [k for k, x in self._dense.items() if x.change(self._steps) > limits.review]
+        changed = [
+            k for k, x in self._factors.dense.items() if x.change(self._steps) > limits.review
+        ]
         review = [np.array(changed, np.int64)]
-        for block in self._blocks.values():
+        for block in self._factors.blocks.values():
             change = np.linalg.norm(block.predicted(self._steps) - block.seen, axis=1)
             limit = limits.robust_review if block.robust else limits.review
             review.append(block.handles[change > limit])
         return Solved(None, int(unknown.any(axis=1).sum()), far, np.sort(np.concatenate(review)))
-
-    def _anchored(self) -> np.ndarray:
-        """Whether each variable's component has a prior, or a factor on one free variable alone."""
-        pairs, held = [np.zeros((2, 0), np.int64)], [_NONE]
-        for block in self._blocks.values():
-            free = ~self._fixed[block.variables]
-            first = block.variables[np.arange(len(free)), free.argmax(axis=1)]
-            pairs.append(np.stack([np.repeat(first, free.sum(axis=1)), block.variables[free]]))
-            held.append(first[free.sum(axis=1) == 1])
-        for dense in self._dense.values():
-            moving = dense.variables[~self._fixed[dense.variables]]
-            pairs.append(np.stack([moving[:-1], moving[1:]]))
-            held.append(moving if dense.anchors or len(moving) < len(dense.variables) else _NONE)
-        label = label_components(len(self._fixed), *np.hstack(pairs))
-        return np.isin(label, label[np.concatenate(held)])
-
-    def _system(self, unknown: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The Hessian and the gradient over the unknowns."""
-        from scipy import sparse
-
-        columns, count = _numbered(unknown), int(unknown.sum())
-
-        def spread(entries: np.ndarray, column: np.ndarray) -> Any:
-            live = column >= 0
-            where = np.nonzero(live)[0], column[live]
-            return sparse.csr_array((entries[live], where), (len(entries), count))
-
-        hessian, gradient = sparse.csr_array((count, count)), np.zeros(count)
-        for block in self._blocks.values():
-            root = np.sqrt(block.rows[:, WEIGHT, None])
-            entries = (root[..., None] * block.jacobians).reshape(-1, block.sizes.sum())
-            jacobian = spread(entries, np.repeat(block.gather(columns), block.height, axis=0))
-            hessian += jacobian.T @ jacobian
-            gradient += jacobian.T @ (root * block.rows[:, ERROR : ERROR + block.height]).ravel()
-        for dense in self._dense.values():
-            choice = spread(np.ones((len(dense.gradient), 1)), dense.gather(columns)[:, None])
-            hessian += choice.T @ sparse.csr_array(dense.hessian) @ choice
-            gradient += choice.T @ dense.gradient
-        return hessian, gradient
 
     def commit(self) -> None:
         self._saved = self._steps.copy()
@@ -218,9 +121,9 @@ class WholeTree:
     def diagonal_blocks(self, variables: np.ndarray, size: int) -> np.ndarray:
         asked = np.zeros(self._steps.shape, bool)
         asked[variables, :size] = True
-        rows = _numbered(asked)[variables, :size]
+        rows = numbered(asked)[variables, :size]
         down, across = np.broadcast_arrays(rows[:, :, None], rows[:, None])
-        return self._system(asked)[0][down.ravel(), across.ravel()].reshape(down.shape)
+        return self._factors.system(asked)[0][down.ravel(), across.ravel()].reshape(down.shape)
 
     def covariances(self, variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
         if self._factored is None or variables.max() >= len(self._factored[1]):
@@ -229,33 +132,21 @@ class WholeTree:
         if sizes.max() > columns.shape[1]:
             return _NONE, np.inf
         entries = columns[variables][:, np.arange(columns.shape[1]) < sizes[:, None]]
-        if ((entries < 0) & ~np.repeat(self._fixed[variables], sizes, axis=1)).any():
+        if ((entries < 0) & ~np.repeat(self._factors.fixed[variables], sizes, axis=1)).any():
             return _NONE, np.inf
         units = (np.arange(len(diagonal))[:, None] == row for row in entries)
         found = np.stack([unit.T @ lu.solve(unit.astype(float)) for unit in units])
         return found, float((found.diagonal(0, 1, 2) * diagonal[entries]).max())
 
-    def _part(self, handles: np.ndarray, freed: np.ndarray) -> "WholeTree":
-        """Only these factors."""
-        part = WholeTree()
-        part._steps, part._fixed = self._steps, self._fixed.copy()
-        part._fixed[freed] = False
-        part._dense = {k: self._dense[k] for k in self._dense.keys() & handles.tolist()}
-        for key, block in self._blocks.items():
-            if (chosen := np.isin(block.handles, handles)).any():
-                part._blocks[key] = dataclasses.replace(block)
-                part._blocks[key].keep(chosen)
-        return part
-
     def reduce(
         self, handles: np.ndarray, kept: np.ndarray, sizes: np.ndarray, limits: Limits
     ) -> Reduced:
         self._make_room(kept, int(sizes.max()))
-        part, n = self._part(handles, kept), int(sizes.sum())
-        unknown = part._unknown()
+        part, n = self._factors.only(handles, kept), int(sizes.sum())
+        unknown = part.unknown(self._steps.shape[1])
         unknown[kept] = within = np.arange(unknown.shape[1]) < sizes[:, None]
-        hessian, gradient = part._system(unknown)
-        first = _numbered(unknown)[kept][within]
+        hessian, gradient = part.system(unknown)
+        first = numbered(unknown)[kept][within]
         order = np.r_[first, np.setdiff1d(np.arange(len(gradient)), first)]
         hessian, gradient = hessian[order][:, order], gradient[order]
 
@@ -265,21 +156,16 @@ class WholeTree:
         self._reduced = np.argwhere(unknown)[order], -solved[:, :n]
         left = hessian[:n, :n].toarray() - taken[:n, :n]
         arrays = (left + left.T) / 2, gradient[:n] - taken[:n, n], hessian.diagonal()[:n]
-        is_anchored = float(part._anchored()[kept].any())
+        is_anchored = float(part.anchored()[kept].any())
         others = int(unknown.any(axis=1).sum()) - len(kept)
         return Reduced(*arrays, taken[n, n] / 2, log_determinant, len(solved), is_anchored, others)
 
     def carry(self, variables: np.ndarray, first_rows: np.ndarray, motions: np.ndarray) -> None:
         unknowns, following = self._reduced
-        first_row = np.zeros(max(len(self._fixed), variables.max() + 1), np.int64)
+        first_row = np.zeros(max(len(self._factors.fixed), variables.max() + 1), np.int64)
         first_row[variables] = first_rows
         kept, others = np.split(first_row[unknowns[:, 0]] + unknowns[:, 1], [following.shape[1]])
         motions[others] = following @ motions[kept]
-
-
-def _numbered(unknown: np.ndarray) -> np.ndarray:
-    """Each unknown's column, and −1 elsewhere."""
-    return np.where(unknown, np.cumsum(unknown).reshape(unknown.shape) - 1, -1)
 
 
 def _lu(matrix: Any) -> Any:
