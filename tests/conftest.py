@@ -39,6 +39,15 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("slow_for"):
+            if not set(mark.args).isdisjoint(item.callspec.id.split("-")):
+                item.add_marker(pytest.mark.slow)
+                break
+
+
 def quick_compile_flags():
     flags = ["--xla_backend_optimization_level=0"]
     if jax.__version_info__ < (0, 11):  # an XLA that does not know a flag aborts
@@ -60,6 +69,7 @@ def pytest_configure(config):
         )
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["MPLBACKEND"] = "Agg"
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on others' cores
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -23,6 +23,7 @@ def observations(group):
     return poses, seen, np.arctan2(seen[:, 1:], seen[:, :1]) if group is jg.SE2 else seen
 
 
+@pytest.mark.slow_for("xla")
 @pytest.mark.parametrize(("backend", "dtype"), PATHS)
 @pytest.mark.parametrize("group", [jg.SE2, jg.SE3])
 def test_a_solve_moves_the_target_to_where_it_was_seen(group, backend, dtype):

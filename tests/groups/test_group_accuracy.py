@@ -77,6 +77,7 @@ def reference(group):
     return np.array(values, float), np.array(slopes, float)
 
 
+@pytest.mark.slow_for("Sim3", "SE23")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("group", GROUPS)
 def test_within_50_eps_and_derivatives_within_500(group, dtype):

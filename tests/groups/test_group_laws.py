@@ -96,6 +96,7 @@ def test_exp_and_its_jacobian_match_a_matrix_exponential(group):
     close(group.left_jacobian_inverse(tangents), np.linalg.inv(expected), atol=1e-10)
 
 
+@pytest.mark.slow_for("Sim3", "SE23")
 @each_group
 def test_closed_form_jacobians_match_autodiff(group):
     def over(function, *arguments):
@@ -127,6 +128,7 @@ def test_closed_form_jacobians_match_autodiff(group):
         chex.assert_trees_all_close(automatic, closed, atol=1e-10)
 
 
+@pytest.mark.slow_for("Sim3", "SE23")
 @each_group
 @each_precision
 def test_derivatives_of_log_exp_at_zero(group, dtype):

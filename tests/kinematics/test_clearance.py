@@ -61,6 +61,7 @@ def awkward_poses():
 POSES = jg.concatenate([sample(jg.SE3, 150, spread=0.7), awkward_poses()])
 
 
+@pytest.mark.slow_for("f4")
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-8), ("f4", 2e-5)])
 def test_distances_are_exact_and_their_slopes_are_finite(dtype, tolerance):
     slopes, found = jax.jit(
@@ -72,6 +73,7 @@ def test_distances_are_exact_and_their_slopes_are_finite(dtype, tolerance):
     assert np.abs(slopes[..., 3:]).max() < 1.5
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_differences():
     def slopes(step):
         return jax.vmap(jax.jacfwd(at, 1), (0, None))(POSES[:40], step)

@@ -27,6 +27,7 @@ def test_a_batch_is_reached_within_the_limits_and_the_rest_say_so():
     close(found.position_error[0, 0], 2 - 1.28, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_redundant_arm_moves_least():
     target = ARM.pose(Q[0, 0], "tool0")
 
@@ -38,6 +39,7 @@ def test_a_redundant_arm_moves_least():
     close(slopes, np.linalg.pinv(ARM.jacobian(q, "tool0")), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_reach_out_of_it_and_on_a_limit():
     def angles(x):
         robot = PLANAR.replace(lower=x[:2], origins=PLANAR.origins.retract(x[2] * np.eye(3, 6, 0)))
@@ -51,6 +53,7 @@ def test_derivatives_in_reach_out_of_it_and_on_a_limit():
     close(slopes, differences(lambda x: both(x)[0], x, 1e-5), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_hands_with_the_legs_left_alone_on_xla():
     robot, hands = (
         jg.kinematics.read_urdf(ROOT / "examples/humanoid.urdf"),
@@ -89,6 +92,7 @@ def test_bad_calls():
         ARM.inverse(sample(jg.SE3, 3), ["tool0", "elbow"])
 
 
+@pytest.mark.slow
 def test_a_good_guess_is_kept_and_nan_spoils_nothing_else():
     guesses = Q[0].copy()
     targets = np.array(ARM.pose(0.9 * guesses, "tool0").translation()) + 1e-3

@@ -92,6 +92,7 @@ def test_products_and_solves(system, solver):
     close(diagonal[OFFSETS[1] :], 2 * np.diagonal(dense)[OFFSETS[1] :])
 
 
+@pytest.mark.slow_for("solver1", "device", "solver3")
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_inverse_the_determinant_and_their_derivatives(system, solver):
     pattern, both, free = system

@@ -232,6 +232,7 @@ def test_the_kernels_order_fills_in_about_as_little_as_metis():
     assert ours.entries < 1.2 * metis.entries
 
 
+@pytest.mark.slow_for("f4")
 @pytest.mark.parametrize("solver", [NATIVE, XLA, DEVICE])
 @pytest.mark.parametrize(("seed", "dtype", "tolerance"), [(0, "f8", 1e-8), (1, "f4", 2e-3)])
 def test_kkt_products_and_solves_match_dense(solver, seed, dtype, tolerance):

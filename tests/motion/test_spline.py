@@ -44,6 +44,7 @@ def test_one_axis_of_a_group_agrees_with_scipy_in_any_pytree():
     close(spline(t)["angle"], theirs(t))
 
 
+@pytest.mark.slow_for("Sim3", "SE23")
 @pytest.mark.parametrize("group", GROUPS)
 def test_derivatives_agree_with_autodiff(group):
     spline = jg.Spline(sample(group, (6, 2), spread=0.4), 1.0, 0.5)

@@ -68,7 +68,8 @@ def updated(pixels, **options):
     return graph, held
 
 
-@pytest.mark.parametrize("is_double", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_double", [True, False])
 def test_a_point_at_a_kilometre_stays_ahead_at_the_least_cost(is_double):
     at_infinity = []
     for seed in range(20):

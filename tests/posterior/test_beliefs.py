@@ -154,7 +154,8 @@ def test_a_belief_stands_for_its_part_of_a_linear_graph():
     jax.tree.map(close, answers(shorter), answers(jg.Graph([prior, edges])))
 
 
-@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
 def test_derivatives_of_uncertainty_match_differences(backend):
     i, j, measured, truth = ring(jg.SE2, 15)
     weights, linear = np.random.default_rng(0).normal(size=(15, 3, 3)), lm(backend).linear_solver

@@ -58,7 +58,8 @@ def smoothed(sigmas, inputs, count=5, backend="native"):
     return smoother.log_evidence(window), (window, smoother.covariance(window))
 
 
-@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
 def test_on_a_linear_system_nothing_is_lost_under_vmap_and_grad(backend):
     runs = [walk(0), walk(1)]
     find = jax.value_and_grad(lambda *given: smoothed(*given, backend=backend), has_aux=True)

@@ -100,6 +100,7 @@ def root(decay, z, solver, kind=jg.Factor, rows=3):
     return jg.solve(jg.Graph(parts), {"r": jnp.linspace(0.2, 1.0, rows)}, solver).values["r"]
 
 
+@pytest.mark.slow_for("by_diffrax", "xla")
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("decay", [checked, by_diffrax, by_diffrax_forward])
 def test_twenty_rows_of_another_library(decay, backend):
@@ -123,6 +124,7 @@ def test_a_check_that_fails_still_fires():
         root(lambda x: checked(x + 99), 0.5, lm()).block_until_ready()
 
 
+@pytest.mark.slow_for("by_a_callback", "by_a_callback_in_reverse", "checked")
 @pytest.mark.parametrize("decay", TWICE + ONCE)
 def test_as_an_equality(decay):
     close(root(decay, 0.5, lm(), jg.Equality), np.full(3, LOG_2), atol=1e-7)
@@ -158,6 +160,7 @@ def poor_fit_by_hand(k):
     return mpmath.findroot(lambda x: x - k * mpmath.exp(-k * x) * (mpmath.exp(-k * x) - 0.5), 0.2)
 
 
+@pytest.mark.slow_for("xla")
 @pytest.mark.parametrize("decay", TWICE[:2])
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_two_derivatives_where_the_errors_are_not_zero(decay, backend):
@@ -168,6 +171,7 @@ def test_two_derivatives_where_the_errors_are_not_zero(decay, backend):
     close(jax.jit(jax.value_and_grad(jax.grad(rate)))(1.5), expected, atol=1e-7)
 
 
+@pytest.mark.slow_for("Equality")
 @pytest.mark.parametrize("decay", ONCE)
 @pytest.mark.parametrize("kind", [jg.Factor, jg.Equality])
 def test_without_second_derivatives_the_error_names_the_way_out(decay, kind):

@@ -49,6 +49,7 @@ def with_slope(solve):
     return jax.jit(jax.jacrev(first_row, has_aux=True))
 
 
+@pytest.mark.slow_for("xla32")
 @pytest.mark.parametrize("copies", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_an_equality_however_it_is_scaled_or_repeated(setting, copies):
     solver, near = setting
@@ -116,6 +117,7 @@ def test_rosenbrock_with_a_bound(setting):
     near(solution.multipliers[0], [[0.5, 0]])
 
 
+@pytest.mark.slow_for("xla32")
 def test_three_equations_of_rank_two_on_a_rotation(setting):
     solver, near = setting
     aimed = jg.Equality(lambda r: r.apply(jnp.eye(3)[2]) - jnp.eye(3)[0], [x[0]])
@@ -126,6 +128,7 @@ def test_three_equations_of_rank_two_on_a_rotation(setting):
     near(solution.values["x"].log(), [[0, np.pi / 2, 0]])
 
 
+@pytest.mark.slow_for("xla32")
 def test_an_infeasible_member_is_named_and_spoils_nothing(setting):
     solver, near = setting
 

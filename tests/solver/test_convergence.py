@@ -63,12 +63,13 @@ def is_flat_for_the_last_pose(flat, seen):
     return np.sum((slopes * SIGMAS) ** 2) < 1e-3 * cost(flat) + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "dtype"),
     [
         ("native", np.float64),
-        ("xla", np.float32),
-        pytest.param("native", np.float32, marks=pytest.mark.slow),
+        ("native", np.float32),
+        pytest.param("xla", np.float32, marks=pytest.mark.optimized),  # it mostly runs
     ],
 )
 def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
@@ -109,6 +110,7 @@ def test_a_landmark_on_top_of_its_pose_is_not_convergence(backend, dtype):
     assert all(map(is_flat_for_the_last_pose, bounded[1][differs].astype(float), bearings[differs]))
 
 
+@pytest.mark.slow_for("solver1", "solver2")
 @pytest.mark.parametrize("solver", [lm(), lm("xla"), jg.Dogleg(linear_solver=jg.DenseCholesky())])
 def test_random_curves_end_at_stationary_points_and_never_above_their_best(solver):
     rng, times = np.random.default_rng(1), np.linspace(0, 3, 12)

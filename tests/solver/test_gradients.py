@@ -82,6 +82,7 @@ def outputs_of(group, solver, fixed, relative):
     return outputs
 
 
+@pytest.mark.slow_for("SE3", "Sim3")
 @pytest.mark.parametrize(
     ("group", "backend", "mode", "fixed"),
     [
@@ -89,8 +90,8 @@ def outputs_of(group, solver, fixed, relative):
         (jg.SE2, "native", jax.jacrev, False),
         (jg.SE2, "xla", jax.jacrev, True),
         (jg.SE3, "native", jax.jacrev, True),
-        pytest.param(jg.SE3, "xla", jax.jacfwd, False, marks=pytest.mark.slow),
-        pytest.param(jg.Sim3, "native", jax.jacrev, True, marks=pytest.mark.slow),
+        (jg.SE3, "xla", jax.jacfwd, False),
+        (jg.Sim3, "native", jax.jacrev, True),
     ],
 )
 def test_gradients_match_central_differences(group, backend, mode, fixed):

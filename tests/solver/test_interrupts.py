@@ -27,6 +27,7 @@ def test_ctrl_c_ends_the_work_and_spoils_no_later_solve(solver):
         assert script.stdout.read().splitlines() == ["stopped", "idle True"]
 
 
+@pytest.mark.slow_for("True")
 @pytest.mark.parametrize("is_constrained", [False, True])
 def test_where_a_solve_pauses_changes_no_bit(is_constrained, monkeypatch):
     pose, (tail, head, measured, truth) = jg.Var("pose"), ring(jg.SE2)

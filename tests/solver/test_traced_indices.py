@@ -37,6 +37,7 @@ def test_members_with_their_own_edges_have_their_own_answers_and_gradients():
         close(batch.values["pose"][k].parameters(), alone.values["pose"].parameters())
 
 
+@pytest.mark.slow_for("xla")
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_one_free_variable_a_row_keeps_the_sparse_plan(backend):
     n, rng, solver = 50, np.random.default_rng(0), lm(backend)

@@ -53,12 +53,13 @@ def layer(p, solver):
     return jnp.stack([found["pose"][3].log().sum(), found["depth"][:24].sum()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "backend", "mode"),
     [
         (2, "auto", jax.jacrev),
-        pytest.param(5, "auto", jax.jacfwd, marks=pytest.mark.slow),
-        pytest.param(2, "xla", jax.jacrev, marks=pytest.mark.slow),
+        (5, "auto", jax.jacfwd),
+        (2, "xla", jax.jacrev),
     ],
 )
 def test_a_dense_layer(count, backend, mode, monkeypatch):

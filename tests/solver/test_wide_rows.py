@@ -123,6 +123,7 @@ def test_float32_in_a_batch(seen, optimum, backend):
     close(found, [optimum.cost, np.nan, optimum.cost], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_with_a_loss_a_mask_noise_and_fixed_rows(seen, backend):
     sigmas, mask = np.linspace(0.5, 2, 56), T % 5 != 2
@@ -141,6 +142,7 @@ def test_with_a_loss_a_mask_noise_and_fixed_rows(seen, backend):
     close(solution.values["q"][:3], START["q"][:3], atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_covariances(seen, optimum, backend):
     information = optimum.jac.T @ optimum.jac
