@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import STATIC, PyTree, is_float, is_traced
 from ..batching import type_to_trace
-from ..rows import call_jaxpr
+from ..rows import call_jaxpr, most_operations
 from ._fingerprint import fingerprint, is_key
 from ._function_key import FunctionKey
 from ._holdings import is_ours
@@ -27,6 +27,10 @@ class Code:
     reverse_only: bool = dataclasses.field(compare=False)  # it calls a `custom_vjp` function
     # For a function of ours, what was traced. Unlike the fingerprint, it can be stored.
     origin: Any = dataclasses.field(default=None, compare=False, repr=False)
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return most_operations(self.jaxpr)
 
     @functools.cached_property
     def _hash(self) -> int:

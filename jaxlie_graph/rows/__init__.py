@@ -1,7 +1,7 @@
 """Functions of one row: their Jacobians, and their `vmap`, which a CPU runs as a tape."""
 
 from ._jacobian import Slice, forward, is_wide, jacobian, reverse
-from ._jaxprs import body_of, interpret, primitives_in, pruned
+from ._jaxprs import body_of, interpret, most_operations, primitives_in, pruned
 from ._map import call_jaxpr, deferred, map_rows, on_host, why_not_taped
 from ._modes import NoDerivativeError, first_result, has_tame_slopes, is_opaque
 from ._primitive import tape_call, vmapped
@@ -43,6 +43,7 @@ __all__ = [
     "is_wide",
     "jacobian",
     "map_rows",
+    "most_operations",
     "on_host",
     "only_columns",
     "only_entries",

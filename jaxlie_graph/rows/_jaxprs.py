@@ -1,5 +1,6 @@
 """What the evaluators of a jaxpr share."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -81,6 +82,20 @@ def primitives_in(closed: Any) -> frozenset[str]:
 def calls_out(primitive: str) -> bool:
     """Whether a primitive of this name runs code that JAX cannot see into."""
     return primitive == "ffi_call" or primitive.endswith("callback")
+
+
+def most_operations(jaxpr: Any) -> float:
+    """A rough bound on the scalar operations of one run; infinite if the program does not say."""
+    total = 0.0
+    for eqn in opened(jaxpr).eqns:
+        if eqn.primitive.name == "while" or calls_out(eqn.primitive.name):
+            return math.inf
+        if inner := sum(map(most_operations, jaxprs_in_params(eqn.params))):
+            total += inner * max(eqn.params.get("length", 1), 1)
+        else:
+            sizes = (getattr(x.aval, "size", 1) for x in (*eqn.invars, *eqn.outvars))
+            total += max(sizes, default=1) ** 1.5  # as in a product or a factorisation
+    return total
 
 
 def pruned(closed: Any, kept: Sequence[int]) -> Any:

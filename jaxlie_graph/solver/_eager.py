@@ -2,7 +2,8 @@
 
 The kernel hears Ctrl-C by itself. XLA's loop cannot, so it pauses about twice a second. A pause
 hands on all that the loop carries, and so changes nothing in the answer. It also serves `progress`,
-since a callback inside the loop would defeat JAX's disk cache.
+since a callback inside the loop would defeat JAX's disk cache. A solve that is sure to be brief has
+no pauses, as handing on the carry would take a fifth of its time.
 """
 
 import functools
@@ -21,13 +22,16 @@ from ..reuse import reusable_jit
 from ..system import Lowered, System, where_rows_run
 from ._loop import AtHand, nothing_at_hand, resume, search
 from ._multipliers import ByTerm, by_term
-from ._options import Solver
+from ._options import Solver, step_limit
 from ._state import RUNNING, Outcome, State, WarmStart, first_state
 
 Progress = Callable[[int, float], None]
 
 _SECONDS_BETWEEN_PAUSES = 0.5
 _MOST_BYTES_KEPT = 1 << 20
+# In scalar operations: about a second's, and an iteration's fixed cost.
+_BRIEF, _AN_ITERATION = 3e9, 1e6
+_FLOPS_AN_OPERATION = 16  # in a dense factorisation
 
 
 def _rows(system: System, outcome: Outcome) -> ByTerm:
@@ -71,7 +75,7 @@ class _PausingLoop:
             state = first_state(solver, system, start, WarmStart())
             types = _types_at_hand(system, state)
             blank = state, jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), types)
-            # Sending these dozens of arrays would take a fifth of a tiny solve.
+            # Sending these dozens of arrays would take a fifth of a small solve.
             if sum(x.nbytes for x in jax.tree.leaves(blank)) <= _MOST_BYTES_KEPT:
                 self._blank = blank = jax.device_put(blank)
         state, at_hand = blank
@@ -91,12 +95,26 @@ def _calls_the_kernel(lowered: Lowered) -> bool:
     return is_kernel(lowered.system.executors[0]) or any(is_taped)
 
 
+def _is_brief(solver: Solver, system: System) -> bool:
+    """Even with a dense matrix, and all the iterations that the solver allows."""
+    if not system.is_least_squares:
+        return False  # the changes of the active set have no useful bound
+    operations = _AN_ITERATION + system.layout.size**3 / 3 / _FLOPS_AN_OPERATION
+    widths = {name: width for name, (_, width) in zip(system.names, system.shapes, strict=True)}
+    for term in system.terms:
+        row, passes = term.row, 1 + sum(map(widths.__getitem__, term.variables))
+        functions = filter(None, (row.residual, row.jacobian, row.loss))
+        one_pass = sum(function.code.operations for function in functions)
+        operations += len(term.index) * passes * (one_pass + passes * row.size)
+    return operations * step_limit(solver) <= _BRIEF
+
+
 def solve_eagerly(
     solver: Solver, lowered: Lowered, warm: WarmStart, limit: int, progress: Progress | None
 ) -> tuple[Outcome, Any, ByTerm]:
     """The outcome of at most `limit` iterations, the initial cost, and the constraints' rows."""
     system, start = lowered.system, lowered.values
-    if progress is None and _calls_the_kernel(lowered):
+    if progress is None and (_calls_the_kernel(lowered) or _is_brief(solver, system)):
         return interruptibly(lambda: _in_one_go(solver, system, start, warm, np.int32(limit)))
 
     leaves, structure = jax.tree.flatten((system, start))

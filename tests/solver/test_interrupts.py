@@ -7,12 +7,15 @@ import time
 from pathlib import Path
 
 import chex
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import lm, ring
 
 import jaxlie_graph as jg
 from jaxlie_graph.solver import _eager
+from jaxlie_graph.solver._solve import lower_for
 
 
 @pytest.mark.slow
@@ -38,6 +41,10 @@ def test_where_a_solve_pauses_changes_no_bit(is_constrained, monkeypatch):
     resume = _eager._until_pause
     monkeypatch.setattr(_eager, "_until_pause", lambda *given: pauses.append(1) or resume(*given))
 
+    unpaused = jg.solve(jg.Graph(rows, [pose[0]]), start, solver)
+    assert bool(pauses) == is_constrained
+    monkeypatch.setattr(_eager, "_BRIEF", 0)
+
     def solved(seconds):
         monkeypatch.setattr(_eager, "_SECONDS_BETWEEN_PAUSES", seconds)
         for _ in range(2):  # the first learns the pace
@@ -48,6 +55,33 @@ def test_where_a_solve_pauses_changes_no_bit(is_constrained, monkeypatch):
     (often, many), (never, one) = solved(0.0), solved(1e6)
     assert often.converged and one == 1 and many == often.iterations > 3
     chex.assert_trees_all_equal(often, never)
+    chex.assert_trees_all_close(never.values, unpaused.values, atol=1e-12)
+
+
+def spun(trips):
+    return lambda x: jax.lax.fori_loop(0, trips, lambda _, y: jnp.sin(y), x)
+
+
+@pytest.mark.parametrize(
+    ("residual", "rows", "iterations", "is_brief"),
+    [
+        (jnp.sin, 200, 100, True),
+        (spun(20), 200, 100, True),
+        (jnp.sin, 5000, 100, False),
+        (jnp.sin, 2, 100_000, False),
+        (spun(10**6), 200, 100, False),
+        (lambda x: jax.lax.while_loop(lambda y: y > 1, jnp.sqrt, x), 2, 100, False),
+    ],
+)
+def test_only_a_solve_that_cannot_take_long_goes_without_pauses(
+    residual, rows, iterations, is_brief
+):
+    solver, graph = (
+        lm("xla", max_iterations=iterations),
+        [jg.Factor(residual, [jg.Var("x")[:rows]])],
+    )
+    lowered = lower_for(solver, jg.Graph(graph), {"x": np.ones(rows)})
+    assert _eager._is_brief(solver, lowered.system) == is_brief
 
 
 def test_a_solve_leaves_the_handler_of_ctrl_c_as_it_was():
