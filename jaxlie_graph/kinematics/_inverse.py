@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from ..arrays import ArrayLike, cast, matvec, with_trailing
 from ..autodiff import lasting_jvp
-from ..graph import Noise, Var, bounds
+from ..graph import Energy, Noise, Var, bounds
 from ..groups import SE3, as_own, safe_norm, unpack
-from ..solver import LevenbergMarquardt, Solver, solve_multistart
+from ..linear import may_use_kernel
+from ..rows import map_rows
+from ..solver import LevenbergMarquardt, Solver, solve, solve_multistart
 from ..system import Graph
 from ._factors import pose_factor, position_factor
 from ._tree import NONE, Links, find_links, plan_for, tree_of
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 _SOLVER = LevenbergMarquardt(
     max_iterations=30, tolerance=1e-3, initial_damping=1e-2, jacobians="analytic"
 )
+_POLISHED = 1e-12  # the tolerance at a target that is out of reach, for its derivative
 _WELL_WITHIN = 0.1  # the share of the tolerances at which no more starts are tried
 
 
@@ -136,7 +139,7 @@ def _nearest(options: _Options, robot: Robot, draws: Array, target: Any, q: Arra
     starts = jnp.concatenate([near[None], _within_limits(still.robot, draws[:, used])])
     found = _search(options, still, starts, 0.5 * (_WELL_WITHIN * sigmas.min()) ** 2)
     reached = _result(options, still.robot, still.target, found).reached
-    return q.at[used].set(_with_derivative(options.links, goal, found, reached))
+    return q.at[used].set(_with_derivative(options, goal, found, reached))
 
 
 def _middle(robot: Robot) -> Array:
@@ -205,30 +208,50 @@ def _result(options: _Options, robot: Robot, target: Any, q: Array) -> InverseRe
 
 
 @functools.partial(lasting_jvp, static=1)
-def _with_derivative(links: tuple[str, ...], goal: _Goal, q: Array, reached: Array) -> Array:
+def _with_derivative(options: _Options, goal: _Goal, q: Array, reached: Array) -> Array:
     """A solve's own rule is NaN along a free direction, and a redundant arm always has one."""
     return q
 
 
+def _cost(links: tuple[str, ...], goal: _Goal, q: Array) -> Array:
+    return 0.5 * jnp.sum(jnp.square(_error(links, goal, q)))
+
+
+def _polished(options: _Options, goal: _Goal, found: Array, reached: Array) -> Array:
+    """The search stops short of a miss's minimum, and the derivative holds only there.
+
+    At full stretch the Jacobian loses rank and Gauss-Newton crawls, so this takes Newton's steps.
+    """
+    (goal, found), q = lax.stop_gradient((goal, found)), Var("q")[0]
+    miss = Energy(functools.partial(_cost, options.links, goal), [q], mask=~reached)
+    graph = Graph([miss, bounds(q, goal.robot.lower, goal.robot.upper)])
+    solver = LevenbergMarquardt(tolerance=_POLISHED, linear_solver=options.solver.linear_solver)
+    (polished,) = solve(graph, {"q": found[None]}, solver).values["q"]
+    return jnp.where(reached, found, polished)
+
+
 @_with_derivative.defjvp
-def _least_motion(links: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _least_motion(options: _Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The least change of q that keeps the error zero, or if it is not, its gradient."""
-    (goal, _, reached), goal_dot = primals, tangents[0]
-    q = _with_derivative(links, *primals)
+    (goal, found, reached), goal_dot = primals, tangents[0]
+    q = _with_derivative(options, goal, _polished(options, goal, found, reached), reached)
     at_lower, at_upper = q <= goal.robot.lower, q >= goal.robot.upper
     is_free = ~at_lower & ~at_upper
     held_dot = jnp.where(
         at_lower, goal_dot.robot.lower, jnp.where(at_upper, goal_dot.robot.upper, 0.0)
     )
 
-    def gradient(goal: _Goal, q: Array) -> Array:
-        slope = jax.grad(lambda q: 0.5 * jnp.sum(jnp.square(_error(links, goal, q))))(q)
-        return jnp.where(is_free, slope, 0.0)
-
     def conditions(goal: _Goal, q: Array) -> Array:
-        error, slope = _error(links, goal, q), gradient(goal, q)
-        return jnp.concatenate([jnp.where(reached, error, 0.0), jnp.where(reached, 0.0, slope)])
+        slope = jax.grad(_cost, 2)(options.links, goal, q)
+        return jnp.concatenate([_error(options.links, goal, q), slope])
 
-    over_q = jnp.where(is_free[None], jax.jacfwd(conditions, 1)(goal, q), 0.0)
-    change = jax.jvp(conditions, (goal, q), (goal_dot, held_dot))[1]
-    return q, held_dot - matvec(jnp.linalg.pinv(over_q), change)
+    def on_the_tape(function: Any, *arguments: Any) -> Array:
+        """XLA would take many seconds to compile the kinematics' second derivatives."""
+        native = may_use_kernel(options.solver.linear_solver)
+        return map_rows(function, *jax.tree.map(lambda x: x[None], arguments), native=native)[0]
+
+    change = jax.jvp(functools.partial(on_the_tape, conditions), (goal, q), (goal_dot, held_dot))[1]
+    over_q = on_the_tape(jax.jacfwd(conditions, 1), goal, q)
+    hold = jnp.concatenate([jnp.full(len(change) - len(q), reached), is_free & ~reached])
+    over_q = jnp.where(hold[:, None] & is_free[None], over_q, 0.0)
+    return q, held_dot - matvec(jnp.linalg.pinv(over_q), jnp.where(hold, change, 0.0))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import ROOT, close, differences, lm, sample
+from scipy.optimize import least_squares
 from trees import arm
 
 import jaxlie_graph as jg
@@ -51,6 +52,29 @@ def test_derivatives_in_reach_out_of_it_and_on_a_limit():
     q, slopes = both(x)
     assert q[1, 1] == 0.3 and np.abs(q[:, 0]).max() <= np.pi
     close(slopes, differences(lambda x: both(x)[0], x, 1e-5), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_out_of_reach_the_default_solver_gives_the_derivative_of_the_nearest_point():
+    robot, rng = ARM.lock({ARM.joints[2]: 0.0}), np.random.default_rng(0)
+    places, turns, motions = rng.normal(size=(3, 12, 3))
+    places *= 2 / np.linalg.norm(places, axis=1, keepdims=True)
+
+    def targets(t):
+        return jg.SE3.from_rotation_and_translation(jg.SO3.exp(turns), places + t * motions)
+
+    def follow(t):
+        return robot.inverse(targets(t), "tool0").q
+
+    q, slopes = jax.jit(lambda: jax.jvp(follow, (0.0,), (1.0,)))()
+    error = jax.jit(lambda q, t, k: targets(t)[k].local(robot.pose(q, "tool0")))
+
+    def nearest(t, k):
+        limits, ends = (robot.lower, robot.upper), dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+        return least_squares(error, q[k], "3-point", limits, args=(t, k), **ends).x
+
+    for k in range(len(q)):
+        close(slopes[k], (nearest(1e-3, k) - nearest(-1e-3, k)) / 2e-3, atol=2e-3)
 
 
 @pytest.mark.slow
