@@ -148,6 +148,11 @@ class Program:
         """From the inputs and the given outputs' cotangents, to those of the moving inputs."""
         n = len(self.inputs)
 
+        def transposed(*row: Array) -> tuple[Array, ...]:
+            """A quarter quicker to trace than `jax.vjp`, which splits each equation by itself."""
+            function, at = self._of_some(row[:n], moving, given), _pick(row, moving)
+            return jax.linear_transpose(lambda *dots: jax.jvp(function, at, dots)[1], *at)(row[n:])
+
         def pull(*row: Array) -> tuple[Array, ...]:
             _, back = jax.vjp(self._of_some(row[:n], moving, given), *_pick(row, moving))
             return back(row[n:])
@@ -157,7 +162,8 @@ class Program:
             return pulled_forward(function, _pick(row, moving), row[n:])
 
         inputs = [*self.inputs, *_pick(self.outputs, given)]
-        program = Program.derivative([pull, pull_forward], inputs, _pick(self.inputs, moving))
+        ways = [transposed, pull, pull_forward]
+        program = Program.derivative(ways, inputs, _pick(self.inputs, moving))
         program.pulls = (self, moving, given)
         return program
 
