@@ -108,7 +108,7 @@ def _check_keyframes(times: np.ndarray, cuts: np.ndarray) -> None:
 
 
 def _check_periods(seconds: np.ndarray, used: range, max_gap: float | None) -> None:
-    # Samples may come in bursts, and then the usual period is the time between those.
+    # Samples may come in bursts. A gap is judged against the time between those, and not the mean.
     positive = seconds[seconds > 0]
     run = min(max(len(positive) // 4, 1), _LONGEST_BURST)
     usual = np.median(positive[: len(positive) // run * run].reshape(-1, run).max(axis=1))
