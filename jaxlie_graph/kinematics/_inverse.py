@@ -252,6 +252,6 @@ def _least_motion(options: _Options, primals: Any, tangents: Any) -> tuple[Array
 
     change = jax.jvp(functools.partial(on_the_tape, conditions), (goal, q), (goal_dot, held_dot))[1]
     over_q = on_the_tape(jax.jacfwd(conditions, 1), goal, q)
-    hold = jnp.concatenate([jnp.full(len(change) - len(q), reached), is_free & ~reached])
-    over_q = jnp.where(hold[:, None] & is_free[None], over_q, 0.0)
-    return q, held_dot - matvec(jnp.linalg.pinv(over_q), jnp.where(hold, change, 0.0))
+    applies = jnp.concatenate([jnp.full(len(change) - len(q), reached), is_free & ~reached])
+    over_q = jnp.where(applies[:, None] & is_free[None], over_q, 0.0)
+    return q, held_dot - matvec(jnp.linalg.pinv(over_q), jnp.where(applies, change, 0.0))

@@ -41,8 +41,7 @@ def minimize(state: Linearization) -> Minimized:
             return np.inf, 0
         return found.cost, sum(map(len, found.behind))
 
-    for kind, own in nodes.split(every):
-        state.move_points(own, state.estimates(kind, own))
+    state.move_to_estimates(every)
     try:
         if behind := state.evaluate(handles, limits).behind:
             state.triangulate_again(np.unique(np.concatenate(behind)))

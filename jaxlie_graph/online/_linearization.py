@@ -143,13 +143,10 @@ class Linearization:
         pulled = self.depths.pulled_in()
         for kind, own in self.nodes.split(slots):
             points, are_seen = self.points(kind, own), self.depths.sees_any and is_point(kind)
-            length, chosen = (
-                np.abs(points[:, kind.width :]).max(axis=1),
-                self._have_steps(kind, points),
-            )
+            length = np.abs(points[:, kind.width :]).max(axis=1)
             if are_seen:
                 length = np.where(np.isin(own, pulled), 1.0, self._lengths(kind, own))
-            if (chosen := chosen & (length > least)).any():
+            if (chosen := self._have_steps(kind, points) & (length > least)).any():
                 own, longest = own[chosen], max(longest, length.max())
                 if are_seen:
                     moves.append((own, self.depths.moved(kind, own, self.points).astype(dtype)))
